@@ -33,6 +33,7 @@ class Builder:
         self._values: dict[Hashable, Any] = {}
         self._literals: dict[Hashable, Buffer] = {}
         self._constants: dict[Hashable, list[Buffer]] = {}
+        self._index = Buffer("index", torch.int64, 0)
 
     @contextmanager
     def enter(self, block: Block) -> Iterator[Block]:
@@ -45,6 +46,10 @@ class Builder:
     def literal(self, number: complex, dtype: torch.dtype, shape: Sequence[int] = ()) -> View:
         fresh = Buffer("literal", dtype, 1, value=number)
         return View(self._literals.setdefault((repr(number), dtype), fresh), (), ()).expand(shape)
+
+    def places(self, shape: Shape, dim: int) -> View:
+        """Each entry's place along a dimension, as an input of ``map``."""
+        return View(self._index, shape, tuple(int(each == dim and n > 1) for each, n in enumerate(shape)))
 
     def constant(self, flat: Tensor) -> Buffer:
         """A buffer for a vector. Equal vectors share one, so that two runs of a model share their work."""
@@ -61,6 +66,20 @@ class Builder:
             raise CompilationError(f"it computes in {dtype}")
         buffer = Buffer("temporary", dtype, math.prod(shape), self.block)
         return View(buffer, tuple(shape), dense_strides(shape, order))
+
+    def _like(
+        self, inputs: Sequence[View], shape: Shape, dtype: torch.dtype, order: Sequence[int] | None = None
+    ) -> View:
+        """A temporary for a value of the inputs, laid out across a batch if one of them is."""
+        for view in inputs:
+            if view.buffer.across and any(
+                n > 1 and step == 1 for n, step in zip(shape, view.strides, strict=True)
+            ):
+                steps = [step or math.inf for step in view.strides]
+                out = self.temporary(shape, dtype, sorted(range(len(shape)), key=lambda dim: -steps[dim]))
+                out.buffer.across = True
+                return out
+        return self.temporary(shape, dtype, order)
 
     def emit(self, out: View, expression: str, inputs: Sequence[View], **options: Any) -> None:
         if 0 not in out.shape:
@@ -105,7 +124,7 @@ class Builder:
         inputs = [view._replace(shape=core) for view in inputs]
 
         def make() -> View:
-            out = self.temporary(core, dtype, order)
+            out = self._like([] if gather else inputs, core, dtype, order)
             self.emit(out, expression, inputs, gather=gather)
             return out
 
@@ -133,7 +152,7 @@ class Builder:
             return self.snapshot(view)
 
         def make() -> View:
-            out = self.temporary(shape, view.dtype)
+            out = self._like([view], shape, view.dtype)
             self.copy(out, self.literal(IDENTITIES[combine], view.dtype))
             self.copy(out._replace(shape=view.shape), view, combine=combine)
             return out
@@ -177,14 +196,12 @@ class Builder:
         inputs: Sequence[View],
         results: Sequence[Tensor],
     ) -> tuple[View, ...]:
-        operands = tuple(self.packed(view) if min(view.strides, default=0) < 0 else view for view in inputs)
-
         def make() -> tuple[View, ...]:
             outputs = tuple(self.temporary(each.shape, each.dtype, stride_order(each)) for each in results)
-            self.block.nodes.append(Callback(function, operands, outputs))
+            self.block.nodes.append(Callback(function, tuple(inputs), outputs))
             return outputs
 
-        return self.define(key, operands, make)
+        return self.define(key, inputs, make)
 
 
 def stride_order(tensor: Tensor) -> list[int]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 DECOMPOSITIONS: dict[str, Callable[..., Any]] = {}
+MOST_LINES, MOST_TERMS, SHORTEST_LINE = 24, 8, 64
 
 
 def _rewrites(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -130,32 +131,73 @@ def _norm(x: Tensor, ord: float = 2, dim: Any = None, keepdim: bool = False, dty
     )
 
 
+@_rewrites("mv")
+def _matrix_vector(x: Tensor, y: Tensor) -> Tensor:
+    """A thin matrix is taken a long line at a time, so that its product joins the loop over the observations.
+
+    The lines of a matrix of data are copied once, as the code is recorded.
+    """
+    rows, columns = x.shape
+    if 0 < columns <= MOST_LINES and rows >= SHORTEST_LINE:
+        first, *rest = (x[:, k].contiguous() * y[k] for k in range(columns))
+        return sum(rest, first)
+    if 0 < rows <= MOST_LINES and columns >= SHORTEST_LINE:
+        return torch.stack([(line.contiguous() * y).sum() for line in x])
+    return (x * y).sum(-1)
+
+
 @_rewrites("mm", "bmm")
 def _product(x: Tensor, y: Tensor) -> Any:
     rows, inner, columns = *x.shape[-2:], y.shape[-1]
     if min(rows, inner, columns) > 4 and rows * inner * columns > 32**3:
         return NotImplemented  # BLAS wins.
+    if x.shape[:-2].numel() == 1 and min(rows, columns) == 1 and inner:
+        matrix, vector = (x, y) if columns == 1 else (y.mT, x)
+        return torch.mv(matrix.flatten(0, -2), vector.flatten()).reshape(*x.shape[:-1], columns)
+    if 0 < inner <= MOST_TERMS and x.shape[:-1].numel() * columns >= SHORTEST_LINE:
+        # Written out, a short sum stays in a register, and joins the loops around it.
+        first, *rest = (x[..., k, None] * y[..., k, None, :] for k in range(inner))
+        return sum(rest, first)
     if columns == 1:
         return (x * y.mT).sum(-1, keepdim=True)
     return (x.unsqueeze(-1) * y.unsqueeze(-3)).sum(-2)
 
 
-def _placed(place: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """The backward pass of a view: the gradient, at the view's place among zeros."""
-
-    def rewrite(gradient: Tensor, sizes: Sequence[int], *args: Any) -> Tensor:
-        result = gradient.new_zeros(sizes)
-        place(result, *args).copy_(gradient)
-        return result
-
-    return rewrite
+@_rewrites("diagonal_backward")
+def _on_diagonal(gradient: Tensor, sizes: Sequence[int], offset: int, dim1: int, dim2: int) -> Tensor:
+    if offset == 0 and {dim1 % len(sizes), dim2 % len(sizes)} == {len(sizes) - 2, len(sizes) - 1}:
+        return gradient.unsqueeze(-1 if sizes[-2] <= sizes[-1] else -2).expand(sizes).tril().triu()
+    result = gradient.new_zeros(sizes)
+    result.diagonal(offset, dim1, dim2).copy_(gradient)
+    return result
 
 
 @_rewrites("diag_embed")
 def _diag_embed(x: Tensor, offset: int = 0, dim1: int = -2, dim2: int = -1) -> Any:
     if (offset, dim1, dim2) != (0, -2, -1):
         return NotImplemented
-    return _placed(torch.diagonal)(x, (*x.shape, x.shape[-1]), 0, -2, -1)
+    return _on_diagonal(x, (*x.shape, x.shape[-1]), 0, -2, -1)
+
+
+def _between(x: Tensor, dim: int, before: int, after: int, value: float = 0) -> Tensor:
+    left, right = (x.new_full((*x.shape[:dim], n, *x.shape[dim:][1:]), value) for n in (before, after))
+    return torch.cat([left, x, right], dim)
+
+
+@_rewrites("select_backward")
+def _unselect(gradient: Tensor, sizes: Sequence[int], dim: int, index: int) -> Tensor:
+    index %= sizes[dim]
+    return _between(gradient.unsqueeze(dim), dim, index, sizes[dim] - index - 1)
+
+
+@_rewrites("slice_backward")
+def _unslice(gradient: Tensor, sizes: Sequence[int], dim: int, start: int, end: int, step: int) -> Tensor:
+    if step == 1:
+        before = slice(start, end).indices(sizes[dim])[0]
+        return _between(gradient, dim, before, sizes[dim] - before - gradient.shape[dim])
+    result = gradient.new_zeros(sizes)
+    aten.slice(result, dim, start, end, step).copy_(gradient)
+    return result
 
 
 @_rewrites("constant_pad_nd")
@@ -163,10 +205,7 @@ def _pad(x: Tensor, pad: Sequence[int], value: float = 0) -> Tensor:
     for axis, (before, after) in enumerate(zip(pad[::2], pad[1::2], strict=True)):
         dim = x.dim() - 1 - axis
         kept = x.narrow(dim, max(-before, 0), x.shape[dim] + min(before, 0) + min(after, 0))
-        left, right = (
-            x.new_full((*x.shape[:dim], max(n, 0), *x.shape[dim + 1 :]), value) for n in (before, after)
-        )
-        x = torch.cat([left, kept, right], dim)
+        x = _between(kept, dim, max(before, 0), max(after, 0), value)
     return x
 
 
@@ -194,6 +233,14 @@ def _put_by_mask(x: Tensor, indices: Sequence[Any], value: Tensor, accumulate: b
 
 def _along(x: Tensor, dim: int, index: Tensor) -> list[Tensor | None]:
     return [*[None] * (dim % x.dim()), index.reshape(-1)]
+
+
+@_rewrites("flip")
+def _flip(x: Tensor, dims: Sequence[int]) -> Tensor:
+    """By indices, because g++ 12 gives wrong sums over some loops that run backwards."""
+    for dim in dims if x.numel() > 1 else ():
+        x = x.index_select(dim, torch.arange(x.shape[dim] - 1, -1, -1, device=x.device))
+    return x.clone()
 
 
 @_rewrites("mvlgamma")
@@ -248,14 +295,10 @@ DECOMPOSITIONS.update(
         "any": lambda x, dim=None, keepdim=False: torch.where(x != 0, 1, 0).sum(dim, keepdim) > 0,
         "all": lambda x, dim=None, keepdim=False: torch.where(x != 0, 0, 1).sum(dim, keepdim) == 0,
         "dot": lambda x, y: (x * y).sum(),
-        "mv": lambda x, y: (x * y).sum(-1),
         "addmm": lambda z, x, y, beta=1, alpha=1: beta * z + alpha * (x @ y) if beta else NotImplemented,
         "addmv": lambda z, x, y, beta=1, alpha=1: beta * z + alpha * (x @ y) if beta else NotImplemented,
         "trace": lambda x: x.diagonal().sum(),
         "stack": lambda tensors, dim=0: torch.cat([x.unsqueeze(dim) for x in tensors], dim),
-        "select_backward": _placed(torch.select),
-        "slice_backward": _placed(aten.slice),
-        "diagonal_backward": _placed(torch.diagonal),
         "index_select": lambda x, dim, index: (
             aten.index(x, _along(x, dim, index)) if x.dim() else NotImplemented
         ),

@@ -21,6 +21,8 @@ C_TYPES = {
     torch.complex128: "c128",
     torch.complex64: "c64",
 }
+MARGIN = 64
+"""Bytes on either side of a temporary that a statement may load, if it then discards the value."""
 
 
 class CompilationError(Exception):
@@ -46,20 +48,23 @@ class Buffer:
 
     A *variable* is a tensor of the caller's, and may change at any time. A *temporary* keeps its value for as
     long as its block runs. A *constant* is a tensor that tracing met, passed by address so that other data of
-    the same shape share the code. A *literal* is one number, written into the code.
+    the same shape share the code. A *literal* is one number, written into the code. An *index* has no
+    memory: each entry is its own place.
     """
 
-    kind: Literal["variable", "temporary", "constant", "literal"]
+    kind: Literal["variable", "temporary", "constant", "literal", "index"]
     dtype: torch.dtype
     size: int
     block: Block | None = None
     value: Any = None
     """A variable's name, a constant's tensor or a literal's number."""
     version: int = 0
+    across: bool = False
+    """It holds many tiny matrices with their batch as the fastest dimension, and so do values made from it."""
 
 
 class View(NamedTuple):
-    """Part of a buffer, seen as a tensor. Strides may be negative, and are zero along broadcast dimensions."""
+    """Part of a buffer, seen as a tensor. Strides are zero along broadcast dimensions."""
 
     buffer: Buffer
     shape: Shape
@@ -80,9 +85,9 @@ class View(NamedTuple):
         strides = tuple(0 if dim is None else self.strides[dim] for dim in dims)
         return View(self.buffer, shape, strides, self.offset)
 
-    def narrow(self, dim: int, start: int, length: int, step: int = 1) -> "View":
+    def narrow(self, dim: int, start: int, length: int) -> "View":
         shape, strides = list(self.shape), list(self.strides)
-        shape[dim], strides[dim] = length, strides[dim] * step if length > 1 else 0
+        shape[dim], strides[dim] = length, strides[dim] if length > 1 else 0
         return View(self.buffer, tuple(shape), tuple(strides), self.offset + start * self.strides[dim])
 
     def holds(self, number: float) -> bool:

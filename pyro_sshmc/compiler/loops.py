@@ -12,6 +12,8 @@ from pyro_sshmc.compiler.schedule import loop_dims, may_collide
 
 STREAMS = 4
 """An accumulating scatter works at this many places at once, or sorted indices would make each sum wait."""
+SHORTEST_VECTOR = 8
+"""Shorter loops call the C library's functions, which are faster on one number than those of ``elementary.h``."""
 
 
 def literal(number: complex, dtype: torch.dtype) -> str:
@@ -37,6 +39,11 @@ class _Place(NamedTuple):
     offset: int
 
     @property
+    def subscript(self) -> str:
+        terms = [f"i{level} * {stride}" for level, stride in enumerate(self.strides) if stride]
+        return " + ".join([*terms, str(self.offset)])
+
+    @property
     def depth(self) -> int:
         """The number of loops that must be open to know the place."""
         return max((level + 1 for level, stride in enumerate(self.strides) if stride), default=0)
@@ -53,8 +60,8 @@ def _arrange(statements: list[Statement], registers: Collection[Buffer]) -> tupl
     }
     order = list(range(len(sizes)))
     if len(sizes) > 1 and not may_collide(statements[0]):
-        jumps = [sum(abs(strides[dim]) > 1 for _, strides in patterns) for dim in order]
-        inner = min(reversed(order), key=lambda dim: jumps[dim])
+        jumps = [sum(strides[dim] > 1 for _, strides in patterns) for dim in order]
+        inner = min(reversed(order), key=lambda dim: (jumps[dim], sizes[dim] < SHORTEST_VECTOR))
         order = [*(dim for dim in order if dim != inner), inner]
     loops: list[int] = []
     dims: list[int] = []
@@ -78,8 +85,8 @@ class _Nest:
         self._hoisted: dict[_Place, str] = {}
 
     def address(self, place: _Place, extra: str | None = None) -> str:
-        terms = [f"i{level} * {stride}" for level, stride in enumerate(place.strides) if stride]
-        return f"{self.name(place.buffer)}[{' + '.join([*terms, *([extra] if extra else []), str(place.offset)])}]"
+        index = f"{place.subscript} + {extra}" if extra else place.subscript
+        return f"({index})" if place.buffer.kind == "index" else f"{self.name(place.buffer)}[{index}]"
 
     def load(self, place: _Place) -> str:
         buffer = place.buffer
@@ -88,6 +95,9 @@ class _Nest:
         if buffer in self.registers:
             return self.name(buffer)
         if place.depth == self.depth:
+            if self.depth and buffer.dtype == torch.bool:
+                # g++ 12 vectorises a choice by a comparison, but not one by a truth value in memory.
+                return f"(((const u8*){self.name(buffer)})[{place.subscript}] != 0)"
             return self.address(place)
         if place not in self._hoisted:
             self._hoisted[place] = f"h{len(self._hoisted)}"
@@ -100,6 +110,11 @@ class _Nest:
         if gathers:
             operands.insert(0, self.address(inputs[0], operands[-1]))
         dtype, body = out.buffer.dtype, self.head[-1]
+        if "?" in statement.expression:  # No load may be conditional; see the flags in ``toolchain``.
+            for number, operand in enumerate(operands):
+                if "[" in operand:
+                    operands[number] = f"v{len(body)}"
+                    body.append(f"const auto {operands[number]} = {operand};")
         value = f"{C_TYPES[dtype]}({statement.expression.format(*operands)})"
         if out.buffer in self.registers:
             body.append(f"const auto {self.name(out.buffer)} = {value};")
@@ -152,4 +167,5 @@ def write_loop(
             pragma = "INDEPENDENT " * (nest.independent[level] and not collides)
             lines = [f"{pragma}for (i64 {index} = 0; {index} < {size}; ++{index}) {{", *lines, "}"]
         lines = [*nest.head[level], *lines, *nest.tail[level]]
-    return ["{", *lines, "}"]
+    vectors = bool(sizes) and sizes[-1] >= SHORTEST_VECTOR and not collides
+    return ["{", *(["namespace m = in_loop;"] if vectors else []), *lines, "}"]

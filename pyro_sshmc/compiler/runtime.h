@@ -8,7 +8,7 @@ typedef _Complex float c64;
 #define ALWAYS_INLINE __attribute__((always_inline))
 #define NEVER_INLINE __attribute__((noinline))
 #ifdef __clang__
-#define INDEPENDENT
+#define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
 #else
 #define INDEPENDENT _Pragma("GCC ivdep")
 #endif
@@ -45,6 +45,14 @@ extern "C" double lgamma_r(double, int*) noexcept;
 
 namespace m {
 constexpr double PI = 3.14159265358979323846;
+
+#if defined(__FMA__) || defined(__ARM_FEATURE_FMA)
+#define HAS_FMA
+static inline double fused(double x, double y, double z) { return __builtin_fma(x, y, z); }
+static inline float fused(float x, float y, float z) { return __builtin_fmaf(x, y, z); }
+#else
+static inline double fused(double x, double y, double z) { return x * y + z; }
+#endif
 
 template <class T> static inline T add(T x, T y) { return x + y; }
 template <class T> static inline T multiply(T x, T y) { return x * y; }
@@ -121,78 +129,41 @@ template <class T, i64 Outer, i64 N, i64 Inner> static void cumprod(const T* x, 
   scan<T, Outer, N, Inner>(x, out, multiply<T>);
 }
 
+// Four steps are composed before they meet the state, so that only one in four waits for the step before.
 template <class T, i64 Batch, i64 N, bool Reverse>
-static void linear_recurrence(const T* __restrict gain, const T* __restrict input, T* __restrict out) {
+static NEVER_INLINE void linear_recurrence(const T* __restrict gain, const T* __restrict drive, T* __restrict out) {
+  constexpr i64 way = Reverse ? -1 : 1;
   for (i64 b = 0; b < Batch * N; b += N) {
-    T state = 0;
-    for (i64 step = 0; step < N; ++step) {
-      const i64 t = b + (Reverse ? N - 1 - step : step);
-      out[t] = state = gain[t] * state + input[t];
+    i64 t = b + (Reverse ? N - 1 : 0);
+    double state = out[t] = drive[t];
+    for (i64 block = 0; block < (N - 1) / 4; ++block) {
+      const double before = state;
+      double factor = 1, term = 0;
+      for (i64 k = 0; k < 4; ++k) {
+        t += way;
+        factor = factor * gain[t + Reverse];
+        term = k ? fused(double(gain[t + Reverse]), term, double(drive[t])) : drive[t];
+        out[t] = state = fused(factor, before, term);
+      }
     }
+    for (i64 k = 0; k < (N - 1) % 4; ++k) t += way, out[t] = state = gain[t + Reverse] * state + drive[t];
   }
 }
 
 // The state is kept as a fraction, so that no step waits for the division of the step before.
 template <class T, i64 Batch, i64 N>
-static void information_recurrence(const T* __restrict own, const T* __restrict gain, const T* __restrict noise,
-                                   T* __restrict out) {
+static NEVER_INLINE void information_recurrence(const T* __restrict own, const T* __restrict gain,
+                                                const T* __restrict noise, T* __restrict out) {
   for (i64 b = 0; b < Batch * N; b += N) {
-    double top = 0, bottom = 1;
-    for (i64 t = b + N - 1; t >= b; --t) {
-      const double next = double(noise[t]) * top + bottom;
-      top = double(own[t]) * next + double(gain[t]) * top;
+    double top = out[b + N - 1] = own[b + N - 1], bottom = 1;
+    for (i64 t = b + N - 1; t > b; --t) {
+      const double next = fused(double(noise[t]), top, bottom);
+      top = fused(double(own[t - 1]), next, gain[t] * top);
       bottom = next;
-      out[t] = top / bottom;
-      if (__builtin_expect(bottom > 1e100, 0)) top /= bottom, bottom = 1;
-    }
-  }
-}
-
-template <class T, i64 Batch, i64 N>
-static void cholesky(const T* __restrict a, T* __restrict factor, int* __restrict info) {
-  for (i64 b = 0; b < Batch; ++b, a += N * N, factor += N * N) {
-    info[b] = 0;
-    for (i64 j = 0; j < N; ++j) {
-      T inverse = 0;
-      for (i64 i = 0; i < j; ++i) factor[i * N + j] = 0;
-      for (i64 i = j; i < N; ++i) {
-        T rest = a[i * N + j];
-        for (i64 k = 0; k < j; ++k) rest -= factor[i * N + k] * factor[j * N + k];
-        if (i == j) {
-          if (!(rest > 0) && !info[b]) info[b] = j + 1;
-          inverse = 1 / (factor[i * N + j] = m::sqrt(rest));
-        } else {
-          factor[i * N + j] = rest * inverse;
-        }
-      }
-    }
-    if (info[b])
-      for (i64 i = 0; i < N * N; ++i) factor[i] = __builtin_nan("");
-  }
-}
-
-// Solves A X = B. Transposed says that A is stored by columns, and Shared that the batch has one A.
-template <class T, i64 Batch, i64 N, i64 Columns, bool Upper, bool Transposed, bool Shared>
-static void solve_triangular(const T* __restrict a, const T* __restrict right, T* __restrict x) {
-  for (i64 i = 0; i < Batch * N * Columns; ++i) x[i] = right[i];
-  for (i64 b = 0; b < Batch; ++b, a += Shared ? 0 : N * N, x += N * Columns) {
-    for (i64 step = 0; step < N; ++step) {
-      const i64 i = Upper ? N - 1 - step : step;
-      const i64 first = Upper != Transposed ? i + 1 : 0, last = Upper != Transposed ? N : i;
-      const T* line = a + i * N;
-      const T inverse = 1 / line[i];
-      if (Transposed) {
-        for (i64 c = 0; c < Columns; ++c) x[i * Columns + c] *= inverse;
-        INDEPENDENT for (i64 k = first; k < last; ++k)
-          INDEPENDENT for (i64 c = 0; c < Columns; ++c) x[k * Columns + c] -= line[k] * x[i * Columns + c];
-      } else if (Columns == 1) {
-        T rest = x[i];
-        for (i64 k = first; k < last; ++k) rest -= line[k] * x[k];
-        x[i] = rest * inverse;
-      } else {
-        for (i64 k = first; k < last; ++k)
-          INDEPENDENT for (i64 c = 0; c < Columns; ++c) x[i * Columns + c] -= line[k] * x[k * Columns + c];
-        for (i64 c = 0; c < Columns; ++c) x[i * Columns + c] *= inverse;
+      out[t - 1] = top / bottom;
+      if (__builtin_expect(bottom > 1e100, 0)) {
+        __asm__ volatile("");  // Keeps this a branch. As a selection it would wait for the division.
+        top /= bottom, bottom = 1;
       }
     }
   }

@@ -118,7 +118,8 @@ def fuse(block: Block) -> list[Step]:
         node, gaps = nodes[index], after[index]
         if isinstance(node, Statement) and node.combine is None and gaps:
             latest = min(levels[other] - gap for other, gap in gaps.items())
-            if any(gap == 0 and levels[other] == latest for other, gap in gaps.items()):
+            fills = bool(loop_dims(node)) and all(view.buffer.kind == "literal" for view in node.inputs)
+            if fills or any(gap == 0 and levels[other] == latest for other, gap in gaps.items()):
                 levels[index] = latest
     groups: dict[tuple[int, Hashable], list[Node]] = defaultdict(list)
     for level, node in zip(levels, nodes, strict=True):

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from pyro_sshmc.compiler.ir import (
     C_TYPES,
+    MARGIN,
     Block,
     Buffer,
     Callback,
@@ -39,7 +40,7 @@ class Source:
         """Variables and constants, in the order of the table."""
         self.offsets: dict[Buffer, int] = {}
         """Of temporaries in the workspace, in bytes."""
-        self.workspace = 0
+        self.workspace = MARGIN
         self.callbacks: list[Callback] = []
         self.statements = 0
         self._steps: dict[Block, list[Step]] = {}
@@ -51,6 +52,7 @@ class Source:
         self._registers = {buffer for buffer in self._users if self._fits_a_register(buffer)}
         self.dtypes = {buffer.dtype for buffer in self._users if buffer.kind == "temporary"}
         self._allocate()
+        self.workspace += MARGIN
         self._entries = {block: f'extern "C" void {name}' for name, block in functions.items()}
         self._subroutines = [
             block for block in self._steps if block.parent is None and block not in self._entries
@@ -129,12 +131,13 @@ class Source:
         used = [
             buffer
             for buffer, users in self._users.items()
-            if buffer.kind != "literal" and buffer not in self._registers
+            if buffer.kind not in ("literal", "index") and buffer not in self._registers
             if any(user.function is block for user, _ in users)
         ]
         return [
             f"{head}(void* const* table, void (*callback)(int)) {{",
-            f"char* const workspace = (char*)__builtin_assume_aligned(table[0], {ALIGNMENT});",
+            # Told that the workspace is aligned, g++ 12 takes some addresses inside it to be so too, and crashes.
+            "char* const workspace = (char*)table[0];",
             *map(self._declaration, used),
             *self._lines(block),
             "}",

@@ -1,4 +1,4 @@
-"""Translations of reductions, indexing and small linear algebra.
+"""Translations of reductions, joins, indexing and scans.
 
 A rule takes the recorder, the operation's eager result, and the arguments of the ATen operator of its name. It
 returns the result's view, or ``None`` to leave the operation to torch.
@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.compiler.builder import Builder, stride_order
-from pyro_sshmc.compiler.ir import C_TYPES, CompilationError, View
+from pyro_sshmc.compiler.ir import C_TYPES, MARGIN, CompilationError, View
 from pyro_sshmc.compiler.storage import Storages
 
-LARGEST_NATIVE_MATRIX = 48
-"""Past this size LAPACK is worth a call back into torch."""
+SHORTEST_SERIES = 32
 
 
 class Context(Protocol):
@@ -25,7 +24,7 @@ class Context(Protocol):
     storages: Storages
 
 
-def _cast(ctx: Context, x: Tensor, dtype: torch.dtype) -> View:
+def cast(ctx: Context, x: Tensor, dtype: torch.dtype) -> View:
     view = ctx.storages.view(x)
     return view if view.dtype == dtype else ctx.builder.snapshot(view, dtype)
 
@@ -41,14 +40,50 @@ def _reduce(
 ) -> View:
     dims = [dim] if isinstance(dim, int) else dim or range(x.dim())
     dims = [each % x.dim() for each in dims] if x.dim() else []
-    total = ctx.builder.reduce(combine, _cast(ctx, x, result.dtype), dims)
+    total = ctx.builder.reduce(combine, cast(ctx, x, result.dtype), dims)
     return total if keepdim else total.pick([each for each in range(x.dim()) if each not in dims])
+
+
+def _is_readable(view: View) -> bool:
+    """Whether every entry of a view that overhangs its buffer can be loaded."""
+    last = view.offset + sum(
+        (size - 1) * stride for size, stride in zip(view.shape, view.strides, strict=True)
+    )
+    buffer = view.buffer
+    spare = (
+        MARGIN // buffer.dtype.itemsize
+        if buffer.kind == "temporary" and buffer.dtype.is_floating_point
+        else 0
+    )
+    return -spare <= view.offset and last < buffer.size + spare
+
+
+def _padded(ctx: Context, result: Tensor, views: Sequence[View], dim: int) -> View | None:
+    """A series between numbers, or a few constant stretches, as an elementwise choice that fuses with its users."""
+    longest = max(views, key=lambda view: view.shape[dim])
+    between_numbers = all(view is longest or view.buffer.kind == "literal" for view in views)
+    if len(views) > 3 or longest.shape[dim] < SHORTEST_SERIES:
+        return None
+    if not between_numbers and any(view.strides[dim] for view in views):
+        return None
+    shape, end, inputs, choices = tuple(result.shape), 0, [], []
+    for number, view in enumerate(views):
+        inputs.append(View(view.buffer, shape, view.strides, view.offset - end * view.strides[dim]))
+        end += view.shape[dim]
+        choices.append(f"{{{number}}}" if end == shape[dim] else f"{{{len(views)}}} < {end} ? {{{number}}}")
+    if not all(view.dtype == result.dtype and _is_readable(view) for view in inputs):
+        return None
+    return ctx.builder.map(
+        " : ".join(choices), [*inputs, ctx.builder.places(shape, dim)], shape, result.dtype
+    )
 
 
 def _cat(ctx: Context, result: Tensor, tensors: Sequence[Tensor], dim: int = 0) -> View:
     views = [ctx.storages.view(tensor) for tensor in tensors if tensor.numel()]
     if len(views) == 1:
         return ctx.builder.snapshot(views[0], result.dtype)
+    if padded := _padded(ctx, result, views, dim % result.dim()):
+        return padded
     like, start, pieces = ctx.builder.temporary(result.shape, result.dtype), 0, []
     for view in views:
         pieces.append((like.narrow(dim, start, view.shape[dim]), view))
@@ -56,18 +91,8 @@ def _cat(ctx: Context, result: Tensor, tensors: Sequence[Tensor], dim: int = 0) 
     return ctx.builder.assemble(like, None, pieces)
 
 
-def _flip(ctx: Context, result: Tensor, x: Tensor, dims: Sequence[int]) -> View:
-    view = ctx.builder.snapshot(ctx.storages.view(x))
-    for dim in dims if x.dim() else ():
-        view = view.narrow(dim, view.shape[dim] - 1, view.shape[dim], -1)
-    return view
-
-
 def _triangle(comparison: str, ctx: Context, result: Tensor, x: Tensor, diagonal: int = 0) -> View:
-    rows, columns = (
-        ctx.storages.view(torch.arange(n, dtype=torch.float64, device="cpu")) for n in x.shape[-2:]
-    )
-    inputs = [ctx.storages.view(x), rows.pick([0, None]), columns]
+    inputs = [ctx.storages.view(x), *(ctx.builder.places(tuple(x.shape), x.dim() - k) for k in (2, 1))]
     expression = f"{{2}} - {{1}} {comparison} {diagonal} ? {{0}} : 0"
     return ctx.builder.map(expression, inputs, tuple(x.shape), x.dtype, stride_order(result))
 
@@ -187,7 +212,7 @@ def _scatter(
     return _stored(ctx, x, lambda out: _gathered(ctx, out, dim, index), values, accumulate)
 
 
-def _routine(name: str, like: Tensor, *parameters: object) -> str:
+def routine_name(name: str, like: Tensor, *parameters: object) -> str:
     return f"m::{name}<{', '.join([C_TYPES[like.dtype], *(str(each).lower() for each in parameters)])}>"
 
 
@@ -195,59 +220,17 @@ def _scan(name: str, ctx: Context, result: Tensor, x: Tensor, dim: int, dtype: A
     if not x.dim():
         return None
     dim %= x.dim()
-    routine = _routine(name, result, math.prod(x.shape[:dim]), x.shape[dim], math.prod(x.shape[dim + 1 :]))
-    return ctx.builder.native(routine, [_cast(ctx, x, result.dtype)], [result])[0]
+    routine = routine_name(
+        name, result, math.prod(x.shape[:dim]), x.shape[dim], math.prod(x.shape[dim + 1 :])
+    )
+    return ctx.builder.native(routine, [cast(ctx, x, result.dtype)], [result])[0]
 
 
 def _recurrence(name: str, ctx: Context, result: Tensor, *args: Any) -> View:
     views = [ctx.storages.view(arg) for arg in args if isinstance(arg, Tensor)]
     flags = [arg for arg in args if not isinstance(arg, Tensor)]
-    routine = _routine(name, result, math.prod(result.shape[:-1]), result.shape[-1], *flags)
+    routine = routine_name(name, result, math.prod(result.shape[:-1]), result.shape[-1], *flags)
     return ctx.builder.native(routine, views, [result])[0]
-
-
-def _cholesky(
-    ctx: Context, result: tuple[Tensor, Tensor], x: Tensor, upper: bool = False, check_errors: bool = False
-) -> tuple[View, ...]:
-    """A factor of NaN stands for a failure, so that the trajectory diverges and the run goes on."""
-    view = ctx.storages.view(x)
-    if x.shape[-1] <= LARGEST_NATIVE_MATRIX and not upper and not x.is_complex():
-        return ctx.builder.native(
-            _routine("cholesky", x, math.prod(x.shape[:-2]), x.shape[-1]), [view], result
-        )
-
-    def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
-        factor, info = torch.linalg.cholesky_ex(matrix, upper=upper)
-        return (factor.masked_fill_(info[..., None, None] != 0, math.nan) if info.any() else factor), info
-
-    return ctx.builder.callback(("cholesky", upper), factorise, [view], result)
-
-
-def _solve_triangular(
-    ctx: Context,
-    result: Tensor,
-    a: Tensor,
-    b: Tensor,
-    *,
-    upper: bool,
-    left: bool = True,
-    unitriangular: bool = False,
-) -> View | None:
-    batch, size = tuple(result.shape[:-2]), a.shape[-1]
-    swap = [*range(len(batch)), -1, -2]
-    matrix = _cast(ctx, a, result.dtype).expand((*batch, size, size))
-    right = _cast(ctx, b, result.dtype).expand(result.shape)
-    if not left:
-        matrix, right, upper, result = matrix.pick(swap), right.pick(swap), not upper, result.mT
-    columns = result.shape[-1]
-    if (size > LARGEST_NATIVE_MATRIX and columns > 1) or unitriangular or a.is_complex():
-        return None
-    transposed = matrix.strides[-2] == 1 and size > 1
-    matrix = matrix.pick(swap) if transposed else matrix
-    shared = not any(matrix.strides[:-2])
-    routine = _routine("solve_triangular", result, math.prod(batch), size, columns, upper, transposed, shared)
-    (solution,) = ctx.builder.native(routine, [matrix.pick([-2, -1]) if shared else matrix, right], [result])
-    return solution if left else solution.pick(swap)
 
 
 RULES: dict[str, Callable[..., Any]] = {
@@ -256,7 +239,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "amax": partial(_reduce, "maximum"),
     "amin": partial(_reduce, "minimum"),
     "cat": _cat,
-    "flip": _flip,
     "tril": partial(_triangle, "<="),
     "triu": partial(_triangle, ">="),
     "polygamma": _polygamma,
@@ -269,8 +251,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "scatter_add": partial(_scatter, True),
     "cumsum": partial(_scan, "cumsum"),
     "cumprod": partial(_scan, "cumprod"),
-    "linalg_cholesky_ex": _cholesky,
-    "linalg_solve_triangular": _solve_triangular,
     "linear_recurrence": partial(_recurrence, "linear_recurrence"),
     "information_recurrence": partial(_recurrence, "information_recurrence"),
 }

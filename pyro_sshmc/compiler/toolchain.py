@@ -18,10 +18,14 @@ from pyro_sshmc.compiler.ir import CompilationError
 
 # NaN and infinity mark divergences, so -ffast-math is out. These let sums and selections vectorise.
 _FLAGS = "-std=c++17 -shared -fPIC -w -fno-math-errno -fno-trapping-math -fno-signed-zeros -fassociative-math -fwrapv"
+# The first three passes rearrange sums and choices until their loop stays scalar. The last makes loads
+# conditional, and g++ 12 gives wrong values for some vectors of those.
+_GCC_FLAGS = "-fno-thread-jumps -fno-tree-reassoc -fno-tree-pre -fno-tree-sink"
 _VECTOR_FLAGS = {
     "AVX2": "-mavx2 -mfma",
     "AVX512": "-mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw",
 }
+_HEADERS = ("runtime.h", "elementary.h", "linalg.h")
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
@@ -39,15 +43,21 @@ def _compiler() -> list[str]:
     raise CompilationError("no C++ compiler was found; install g++ or clang++, or name one in CXX")
 
 
-def _options(optimisation: int) -> list[str]:
+def _version(compiler: list[str]) -> str:
+    return subprocess.run([*compiler, "--version"], capture_output=True, text=True, check=False).stdout
+
+
+def _options(optimisation: int, version: str) -> list[str]:
     options = (
         f"-O{optimisation} {_FLAGS} {_VECTOR_FLAGS.get(torch.backends.cpu.get_cpu_capability(), '')} -lm"
     )
-    libc, version = platform.libc_ver()
+    if "Free Software Foundation" in version:
+        options += f" {_GCC_FLAGS}"
+    libc, release = platform.libc_ver()
     if (
         libc == "glibc"
         and platform.machine() == "x86_64"
-        and tuple(map(int, version.split(".")[:2])) >= (2, 35)
+        and tuple(map(int, release.split(".")[:2])) >= (2, 35)
     ):
         options += " -DVECTOR_MATH -lmvec"
     return options.split()
@@ -74,11 +84,15 @@ def _is_whole(path: Path) -> bool:
 
 def load_library(code: str, optimisation: int) -> ctypes.CDLL:
     """The cache's key covers all that decides the machine code, so a hit is never stale."""
-    text = (resources.files("pyro_sshmc.compiler") / "runtime.h").read_text(encoding="utf-8") + code
-    compiler, options = _compiler(), _options(optimisation)
+    package = resources.files("pyro_sshmc.compiler")
+    text = "".join((package / name).read_text(encoding="utf-8") for name in _HEADERS) + code
+    compiler = _compiler()
+    version = _version(compiler)
+    options = _options(optimisation, version)
     identity = (
         text,
         compiler,
+        version,
         os.stat(compiler[0]).st_mtime_ns,
         options,
         platform.machine(),

@@ -14,16 +14,16 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from pyro_sshmc.compiler import elementwise
+from pyro_sshmc.compiler import elementwise, linalg, structural
 from pyro_sshmc.compiler.builder import Builder
 from pyro_sshmc.compiler.decompositions import DECOMPOSITIONS
 from pyro_sshmc.compiler.ir import C_TYPES, CompilationError, View
 from pyro_sshmc.compiler.storage import Storages, fills_storage
-from pyro_sshmc.compiler.structural import RULES, put_in_place
 from pyro_sshmc.compiler.trees import leaves, map_leaves
 from pyro_sshmc.distributions.recurrence import cumulative_product
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+_RULES = structural.RULES | linalg.RULES
 _FILLED = {"zeros", "ones", "full", "empty", "empty_strided"}
 _FACTORIES = {
     "scalar_tensor",
@@ -192,7 +192,7 @@ class Tracer(TorchDispatchMode):
             self.storages.release(target)
             return func(*args, **kwargs)
         if name == "index_put_" and self.storages.is_variable(target):
-            put_in_place(self, *args, **kwargs)
+            structural.put_in_place(self, *args, **kwargs)
             return func(*args, **kwargs)
         if name == "copy_":
             value = args[1]
@@ -219,8 +219,8 @@ class Tracer(TorchDispatchMode):
             if elementwise.is_elementwise(name, kwargs, outputs[0]):
                 operands = [self.storages.view(arg) if isinstance(arg, Tensor) else None for arg in args]
                 views = elementwise.lower(self.builder, name, args, operands, result)
-            elif name in RULES:
-                views = RULES[name](self, result, *args, **kwargs)
+            elif name in _RULES:
+                views = _RULES[name](self, result, *args, **kwargs)
         if views is None:
             inputs = [self.storages.view(tensor) for tensor in _tensors((args, kwargs))]
             pattern = map_leaves(lambda leaf: Tensor if isinstance(leaf, Tensor) else leaf, (args, kwargs))

@@ -1,7 +1,8 @@
 """First-order recurrences along the last dimension, with their derivatives.
 
-Each is an operator of its own, so that compiled code can run it as one O(T) loop. Eagerly it is a scan by
-doubling, in O(T log T) work and O(log T) tensor operations.
+Coefficient ``t`` always belongs to the step between ``t − 1`` and ``t``, whichever way a recurrence runs, so that
+a recurrence and its adjoint read the same tensors. Each is an operator of its own, so that compiled code can run it
+as one O(T) loop. Eagerly it is a scan by doubling, in O(T log T) work and O(log T) tensor operations.
 """
 
 from typing import Any
@@ -16,7 +17,7 @@ def delayed(x: Tensor, lag: int = 1, fill: float = 0.0) -> Tensor:
 
 
 def _linear(gain: Tensor, drive: Tensor, reverse: bool) -> Tensor:
-    drive, span = drive.clone(), 1
+    gain, drive, span = delayed(gain, -1) if reverse else gain, drive.clone(), 1
     while span < drive.shape[-1]:
         lag = -span if reverse else span
         drive, gain = drive + gain * delayed(drive, lag), gain * delayed(gain, lag)
@@ -26,6 +27,7 @@ def _linear(gain: Tensor, drive: Tensor, reverse: bool) -> Tensor:
 
 def _information(own: Tensor, gain: Tensor, noise: Tensor) -> Tensor:
     # Each step is the map β → (aβ + b)/(cβ + 1), and such maps compose as 2 × 2 matrices do.
+    gain, noise = delayed(gain, -1), delayed(noise, -1)
     a, b, c, span = own * noise + gain, own.clone(), noise, 1
     while span < own.shape[-1]:
         next_a, next_b, next_c = delayed(a, -span, 1.0), delayed(b, -span), delayed(c, -span)
@@ -66,9 +68,8 @@ class _Linear(_Recurrence):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
         gain, output = ctx.saved_tensors
-        lag = -1 if ctx.reverse else 1
-        adjoint = linear_recurrence(delayed(gain, -lag), gradient, reverse=not ctx.reverse)
-        return adjoint * delayed(output, lag), adjoint, None
+        adjoint = linear_recurrence(gain, gradient, reverse=not ctx.reverse)
+        return delayed(adjoint) * output if ctx.reverse else adjoint * delayed(output), adjoint, None
 
 
 class _Information(_Recurrence):
@@ -83,11 +84,11 @@ class _Information(_Recurrence):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         gain, noise, output = ctx.saved_tensors
-        following = delayed(output, -1)
-        damping = 1 / (1 + noise * following)
-        adjoint = linear_recurrence(delayed(gain * damping**2), gradient)
-        passed = following * damping
-        return adjoint, adjoint * passed, -adjoint * gain * passed**2
+        damping = 1 / (1 + noise * output)
+        adjoint = linear_recurrence(gain * damping**2, gradient)
+        passed = output * damping
+        by_gain = delayed(adjoint) * passed
+        return adjoint, by_gain, -by_gain * gain * passed
 
 
 def _aligned(*tensors: Tensor) -> list[Tensor]:
@@ -98,12 +99,12 @@ def _aligned(*tensors: Tensor) -> list[Tensor]:
 
 
 def linear_recurrence(gain: Tensor, drive: Tensor, reverse: bool = False) -> Tensor:
-    """``x[t] = gain[t]·x[t − 1] + drive[t]`` from zero; with ``reverse``, ``x[t + 1]`` is the state before."""
+    """``x[t] = gain[t]·x[t − 1] + drive[t]`` from zero. Its transpose, ``reverse``, has ``gain[t + 1]·x[t + 1]``."""
     return _Linear.apply(*_aligned(gain, drive), reverse)
 
 
 def information_recurrence(own: Tensor, gain: Tensor, noise: Tensor) -> Tensor:
-    """``β[t] = own[t] + gain[t]·β[t + 1]/(1 + noise[t]·β[t + 1])``: the backward information filter."""
+    """``β[t − 1] = own[t − 1] + gain[t]·β[t]/(1 + noise[t]·β[t])``: the backward information filter."""
     return _Information.apply(*_aligned(own, gain, noise))
 
 

@@ -67,7 +67,7 @@ class Recursion(Factor):
         self.gain = gain
 
     def apply(self, x: Tensor, transpose: bool = False) -> Tensor:
-        return linear_recurrence(delayed(self.gain, -1) if transpose else self.gain, x, reverse=transpose)
+        return linear_recurrence(self.gain, x, reverse=transpose)
 
     def solve(self, x: Tensor, transpose: bool = False) -> Tensor:
         return x - (delayed(self.gain * x, -1) if transpose else self.gain * delayed(x))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_sshmc.distributions.recurrence import delayed, information_recurrence
+from pyro_sshmc.distributions.recurrence import information_recurrence
 from pyro_sshmc.geometry.factors import Factor, Inverse, Product, Recursion, Scale, Triangular
 
 LARGEST_FITTED_BLOCK = 8
@@ -75,7 +75,7 @@ class MarkovGeometry(NamedTuple):
 
     def _condition(self, curvature: Tensor, pull: Tensor) -> Conditional:
         gain, variance = self.gain.expand(curvature.shape), self.scale.expand(curvature.shape) ** 2
-        ahead = information_recurrence(curvature, delayed(gain**2, -1), delayed(variance, -1))
+        ahead = information_recurrence(curvature, gain**2, variance)
         shrink = 1 / (1 + variance * ahead)
         return _exact(
             self.loc, Product(Recursion(gain * shrink), Scale((variance * shrink).sqrt())), curvature, pull
@@ -105,11 +105,12 @@ class DenseGeometry(NamedTuple):
             # G⁻¹ = L (I + LᵀBL)⁻¹ Lᵀ, which needs no inverse of a covariance that may be nearly singular.
             identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
             if curvature.dim() > pull.dim():
+                lower = lower.expand(curvature.shape)  # Or a product would fold the groups into its rows.
                 curved, residual = curvature @ lower, pull - (curvature * self.loc[..., None, :]).sum(-1)
             else:
                 curved, residual = curvature[..., None] * lower, pull - curvature * self.loc
             inner = Triangular(torch.linalg.cholesky(identity + lower.mT @ curved))
-            factor = Product(Triangular(lower), Inverse(inner, transposed=True))
+            factor = Product(Triangular(self.scale), Inverse(inner, transposed=True))
             return Conditional(self.loc, factor, factor.apply(residual, transpose=True))
         if label == "dense, prior only":
             return Conditional(self.loc, Triangular(lower), torch.zeros_like(pull))

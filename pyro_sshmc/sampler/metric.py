@@ -28,8 +28,8 @@ class Metric(NamedTuple):
         def add(index: flow.Count, total: Tensor) -> Tensor:
             directions, stretch = flow.row(self.directions, index), flow.row(self.stretch, index)
             weights = (directions * x[..., None, :]).sum(-1) * ((1 / stretch if inverse else stretch) - 1)
-            for k in range(BUNDLE):
-                total = total + weights[..., k, None] * directions[:, k]
+            for k in range(BUNDLE):  # Read from the table again, or compiled code would keep a copy.
+                total = total + weights[..., k, None] * flow.row(self.directions[:, :, k], index)
             return total
 
         return flow.repeat(self.bundles, add, x) if self.directions.numel() else x

@@ -6,14 +6,14 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from torch.distributions import biject_to, constraints
 from torch.nn import functional
 
-from pyro_sshmc.compiler import CompilationError, compile_functions
+from pyro_sshmc.compiler import CompilationError, compile_functions, flow
 from pyro_sshmc.distributions import AR1
-from pyro_sshmc.distributions.recurrence import information_recurrence
+from pyro_sshmc.distributions.recurrence import information_recurrence, linear_recurrence
 
 GROUP = torch.tensor([2, 0, 2, 1, -1, 0] * 20)
 MASK = torch.tensor([[True, False, True, True], [False, False, True, False], [True, True, False, True]])
@@ -46,6 +46,49 @@ def many_factors(x):
     lower = torch.linalg.cholesky(covariance(x.reshape(2, 3, 2)))
     left = torch.linalg.solve_triangular(lower, x[:, :2], upper=False)
     return left + torch.linalg.solve_triangular(lower[0].mT, x[:2, :3], upper=True, left=False).mT
+
+
+def many_tiny_factors(x):
+    """Enough for the batch to become the fastest dimension."""
+    blocks = (WIDE * x.flatten()).sin().reshape(3, 20, 3, 4)
+    lower = torch.linalg.cholesky(covariance(blocks))
+    solved = torch.linalg.solve_triangular(lower, blocks, upper=False)
+    shared = torch.linalg.solve_triangular(lower[0, 0].mT, solved[..., :1], upper=True)
+    right = torch.linalg.solve_triangular(lower.mT, solved.mT, upper=True, left=False)
+    tall = blocks.mT.diagonal(0, -1, -2) + blocks.diagonal(0, -2, -1) + blocks.diagonal(1, -2, -1)
+    table = lower.diagonal(0, -2, -1).log() + (lower @ shared)[..., 0] + tall + (right @ lower).amax(-2)
+    return table.reshape(-1, 9)[GROUP[:20]] + table.flip(1).sum(-1).t().repeat(1, 3)
+
+
+def padded_series(x):
+    """Long enough for padding to become a choice inside a loop."""
+    series = (WIDE @ x.flatten()).sin()
+    table = series[:, None] * x[0]
+    level = torch.cat([x[0, :1], x[0, 1].expand(58), x[0, 2:3]])
+    shifted = functional.pad(series, (2, -2), value=3.0) * functional.pad(series, (-1, 1)) + level
+    down = functional.pad(table, (0, 0, 1, -1)) + functional.pad(series[:, None].expand(60, 4), (0, 0, -3, 3))
+    across = functional.pad(table.t()[:, 5:-1].exp(), (2, 4)).t()
+    return (
+        shifted[:, None] + down * across + series[-1] * table[7] + series[-50:99:2].sum() + series[70:].sum()
+    )
+
+
+def thin_products(x):
+    data = WIDE.reshape(180, 4)
+    moving = data * x[1]
+    rows = data @ x[0] + (moving @ x[2, :, None])[:, 0] + (x[:1] @ data.t())[0] + moving[:, :1] @ x[0, :1]
+    return rows.tanh() @ moving + (data[None] @ x[None, 0, :, None]).sin().sum()
+
+
+def long_recurrences(x):
+    """Of each length modulo the four steps that compiled code takes at once."""
+    gain, drive = (WIDE @ x.flatten()).sin().reshape(2, 30), (WIDE.flip(1) @ x.flatten()).reshape(2, 30)
+    parts = [
+        linear_recurrence(gain[:, :length], drive[:, :length], reverse)
+        for length in (1, 27, 28, 30)
+        for reverse in (False, True)
+    ]
+    return torch.cat([*parts, information_recurrence(drive**2, gain**2, 1e9 * drive.exp())], 1)
 
 
 def likelihoods(x):
@@ -99,6 +142,7 @@ NATIVE = {
     "scans": lambda x: x.cumsum(0) + x.cumprod(1) + (x * MASK).cumprod(0),
     "products": lambda x: (x @ x.t() @ x).sum(0) + WIDE[:4] @ x.flatten() + torch.einsum("ij,ik->k", x, x),
     "factors": many_factors,
+    "many tiny factors": many_tiny_factors,
     "writes": written_through_views,
     "changed constant": constant_changed_after_use,
     "mixed precision": lambda x: (x * torch.arange(4) + (x > 0) + torch.ones(4) / 3) * x.floor().long(),
@@ -111,6 +155,9 @@ NATIVE = {
         x.t()
     ),
     "series": lambda x: AR1(x[0, 0], x[0, 1].tanh(), x[0, 2].exp(), 4).log_prob(x),
+    "padded series": padded_series,
+    "thin products": thin_products,
+    "long recurrences": long_recurrences,
     "likelihoods": likelihoods,
     "filter": lambda x: information_recurrence(
         1e30 * x.flatten().exp(), x[0, 0] ** 2, x.flatten() ** 2
@@ -170,7 +217,9 @@ def test_other_operations_run_through_torch():
 
 def test_single_precision():
     compare(
-        {name: NATIVE[name] for name in ("arithmetic", "softmax", "groups", "factors")}, torch.float32, 1e-4
+        {name: NATIVE[name] for name in ("arithmetic", "softmax", "groups", "factors", "many tiny factors")},
+        torch.float32,
+        1e-4,
     )
 
 
@@ -190,20 +239,54 @@ STEPS = [
 ]
 
 
-@settings(max_examples=6)
-@given(
-    st.lists(
-        st.tuples(st.sampled_from(STEPS), st.integers(0, 99), st.integers(0, 99)), min_size=25, max_size=25
-    )
-)
-def test_random_programs(steps):
-    def function(x):
-        values = [x]
-        for step, first, second in steps:
-            values.append(step(values[-1 - first % min(3, len(values))], values[second % len(values)]))
-        return torch.stack(values[-4:])
+BATCH_STEPS = [
+    lambda x, y: torch.linalg.cholesky(covariance(x)) * 0.5,
+    lambda x, y: torch.linalg.solve_triangular(torch.linalg.cholesky(covariance(y)), x, upper=False),
+    lambda x, y: torch.linalg.solve_triangular(covariance(y[3]).triu(), x, upper=True, left=False),
+    lambda x, y: (x.mT @ y).tanh(),
+    lambda x, y: (y[0] @ x + (x @ y[1, 0])[..., None]).sin(),
+    lambda x, y: functional.pad(x, (0, 0, 0, 0, 2, -2)) + y.flip(0),
+    lambda x, y: torch.cat([x[1:].sigmoid(), torch.ones_like(x[:1])]) * y[-1],
+    lambda x, y: x.where(y[:, :1, :1] > 0, y.mT) + x[:, 0].maximum(y[0, 0]).clamp(-0.3, 0.3)[:, None],
+    lambda x, y: functional.pad(x.permute(1, 2, 0).sin(), (-1, 1), value=0.5).permute(2, 0, 1) * y,
+    lambda x, y: x.tril() + y[:, 0].diag_embed() - x.mean(0),
+    lambda x, y: x[GROUP[:80]].square().log1p() + y[..., 1:2],
+    lambda x, y: x.reshape(9, 80).t().reshape(80, 3, 3) - y.logsumexp(1, True),
+    lambda x, y: (x[:, 0] @ y[0, 0]).cos()[:, None, None] * x + (y[:, 0, 0] @ x[:, 1]) / 80,
+    lambda x, y: linear_recurrence(x.permute(1, 2, 0).tanh() / 2, y[:, 0].t()).permute(2, 0, 1) / 2,
+]
 
-    compare({"random": function}, tolerance=1e-7)
+
+UNSHRUNK = (Phase.explicit, Phase.generate)
+"""Each example is a compilation, so shrinking a failure would take minutes."""
+
+
+def programs(steps):
+    return st.lists(
+        st.tuples(st.sampled_from(steps), st.integers(0, 99), st.integers(0, 99)), min_size=25, max_size=25
+    )
+
+
+def follow(steps, x):
+    values = [x]
+    for step, first, second in steps:
+        values.append(step(values[-1 - first % min(3, len(values))], values[second % len(values)]))
+    return torch.stack(values[-4:])
+
+
+@settings(max_examples=6, phases=UNSHRUNK)
+@given(programs(STEPS))
+def test_random_programs(steps):
+    compare({"random": lambda x: follow(steps, x)}, tolerance=1e-7)
+
+
+@settings(max_examples=3, phases=UNSHRUNK)
+@given(programs(BATCH_STEPS))
+@example(
+    [(BATCH_STEPS[-1], 0, 0), (BATCH_STEPS[6], 1, 1)]
+)  # g++ 12 gets this wrong if a load is conditional.
+def test_random_programs_on_many_tiny_matrices(steps):
+    compare({"random": lambda x: follow(steps, (WIDE * x.flatten()).reshape(80, 3, 3))}, tolerance=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -221,6 +304,22 @@ def test_random_programs(steps):
 def test_code_that_a_recording_would_freeze_is_refused(function):
     with pytest.raises(CompilationError, match=r"torch\.where|torch\.stack|random"):
         compare({"frozen": function})
+
+
+def test_a_failed_factorisation_among_many_spoils_only_its_own():
+    def run(memory):
+        flow.assign(memory[1:], torch.linalg.cholesky_ex(memory[0]))
+
+    matrices = covariance(torch.randn(21, 3, 3))
+    memory = matrices, torch.zeros_like(matrices), torch.zeros(21, dtype=torch.int32)
+    execute = compile_functions({"run": run}, memory).bind(memory)
+    matrices[4, 1, 1] = matrices[20, 0, 0] = -1
+    execute("run")
+    factors, failures = torch.linalg.cholesky_ex(matrices)
+    assert torch.equal(memory[2], failures) and failures.count_nonzero() == 2
+    torch.testing.assert_close(
+        memory[1], factors.masked_fill(failures[:, None, None] != 0, math.nan), equal_nan=True
+    )
 
 
 def test_a_failed_factorisation_is_nan_at_any_size():

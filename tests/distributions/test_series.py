@@ -40,14 +40,13 @@ def test_bad_parameters_are_refused(arguments):
 
 def test_recurrences_match_loops_and_finite_differences():
     own, gain, noise = inputs = [torch.rand(2, 11, dtype=torch.float64, requires_grad=True) for _ in range(3)]
-    linear, information = [0], [0]
-    for t in reversed(range(11)):
-        linear.insert(0, gain[:, t] * linear[0] + own[:, t])
-        information.insert(0, own[:, t] + gain[:, t] * information[0] / (1 + noise[:, t] * information[0]))
-    torch.testing.assert_close(linear_recurrence(gain, own, reverse=True), torch.stack(linear[:-1], 1))
-    torch.testing.assert_close(
-        torch.func.vmap(information_recurrence)(*inputs), torch.stack(information[:-1], 1)
-    )
+    linear, information = [own[:, -1]], [own[:, -1]]
+    for t in reversed(range(1, 11)):
+        linear.insert(0, gain[:, t] * linear[0] + own[:, t - 1])
+        passed = information[0] / (1 + noise[:, t] * information[0])
+        information.insert(0, own[:, t - 1] + gain[:, t] * passed)
+    torch.testing.assert_close(linear_recurrence(gain, own, reverse=True), torch.stack(linear, 1))
+    torch.testing.assert_close(torch.func.vmap(information_recurrence)(*inputs), torch.stack(information, 1))
     assert torch.autograd.gradcheck(information_recurrence, inputs)
     assert torch.autograd.gradcheck(linear_recurrence, (gain, own))
     assert torch.autograd.gradcheck(linear_recurrence, (gain, own, True))
