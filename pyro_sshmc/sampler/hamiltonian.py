@@ -45,6 +45,9 @@ class Hamiltonian:
         self._layout = density.rescaling.target.layout
         self._fit, self.metrics = tuning.fit, tuning.metrics
 
+    def is_constant(self, side: int) -> bool:
+        return not self._masses[side].sites
+
     def split(self, vector: Tensor) -> Pair:
         pieces = self._layout.unpack(vector)
         params, hypers = (mass.layout.pack(pieces, vector.shape[:-1]) for mass in self._masses)
@@ -97,7 +100,7 @@ class Hamiltonian:
     def kinetic(self, point: PhasePoint, side: int, react: bool = True) -> Kinetic:
         """Without ``react``, the reaction is not computed, and is left at zero."""
         momentum, other, mass = point.momenta[side], point.positions[1 - side], self._masses[side]
-        if not mass.sites:
+        if self.is_constant(side):
             return Kinetic(0.5 * (momentum * momentum).sum(-1), momentum, torch.zeros_like(other))
         args: tuple = (momentum, other, self._fit)
         count = 1 + react

@@ -31,6 +31,8 @@ def follow_kinetic(system: Hamiltonian, point: PhasePoint, side: int, duration: 
     """The exact flow of a side's kinetic energy: it moves, and the other side's momentum takes the reaction."""
     kinetic = system.kinetic(point, side)
     point = move(system, point, side, kinetic.velocity, duration)
+    if system.is_constant(side):
+        return point
     return kick(point, 1 - side, system.metrics[1 - side].force(kinetic.reaction), duration)
 
 
@@ -48,12 +50,15 @@ def fused(
 ) -> tuple[PhasePoint, flow.Count]:
     """U(ε/2) K_θ(ε/2) K_φ(ε) K_θ(ε/2) U(ε/2), at one model gradient a step."""
 
+    # A turn runs from one move of φ to the next, so that the compiler finds G_θ(φ) once for both flows of K_θ.
     def advance(state: tuple[flow.Count, PhasePoint]) -> tuple[flow.Count, PhasePoint]:
-        point = follow_potential(system, state[1], step / 2)
-        for side, duration in ((PARAMS, step / 2), (HYPERS, step), (PARAMS, step / 2)):
-            point = follow_kinetic(system, point, side, duration)
-        return state[0] + 1, _poisoned(follow_potential(system, system.evaluate(point), step / 2), state[1])
+        taken, point = state[0] + 1, follow_kinetic(system, state[1], HYPERS, step)
+        point = system.evaluate(follow_kinetic(system, point, PARAMS, step / 2))
+        onward = step / 2 * (taken < steps)
+        point = follow_kinetic(system, follow_potential(system, point, step / 2 + onward), PARAMS, onward)
+        return taken, _poisoned(point, state[1])
 
+    point = follow_kinetic(system, follow_potential(system, point, step / 2), PARAMS, step / 2)
     taken, point = flow.while_loop(lambda state: _unfinished(state[0], steps, state[1]), advance, (0, point))
     return point, taken
 
