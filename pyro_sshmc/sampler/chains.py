@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.compiler import flow
-from pyro_sshmc.compiler.trees import leaves, map_leaves, named_leaves
+from pyro_sshmc.compiler.trees import named_leaves
 from pyro_sshmc.sampler import step_size, trouble, warmup
 from pyro_sshmc.sampler.compilation import MODEL_LOCK, Engine
 from pyro_sshmc.sampler.metropolis import Metropolis
+from pyro_sshmc.sampler.prober import Prober
 from pyro_sshmc.sampler.start import find_start
-from pyro_sshmc.sampler.state import Outputs, Sample, Statistics, on_host
+from pyro_sshmc.sampler.state import Sample, Statistics, on_host
 from pyro_sshmc.sampler.uniforms import draw_seeds
+from pyro_sshmc.sampler.window import Window, thinning
 
 WORTH_COMPILING = 1000
 """Eager gradients that take about as long as a compilation."""
@@ -64,7 +66,7 @@ class Chains:
         self.iteration = 0
         self._gradients = 0
         self._warned = False
-        self._window: list[Sample] = []
+        self._window = Window(Sample(*(table[:0].clone() for table in memory.rows.samples)))
         self._recent: list[Tensor] = []
         self._run = engine.eager(memory)
         self._may_compile = settings.jit_compile is not False
@@ -78,14 +80,11 @@ class Chains:
         return named_leaves({"current": memory.current, "tuning": memory.tuning, "speeds": speeds})
 
     def state(self) -> dict[str, Tensor]:
-        """A copy of all that ``restore`` needs. Its size is bounded, whatever the length of the run."""
-        rows = self.memory.rows
-        window = map(torch.cat, zip(*self._window, [table[:0] for table in rows.samples], strict=True))
+        """All that ``restore`` needs, safe from later changes. Its size is bounded, however long the run."""
+        recent = torch.cat([*self._recent, self.memory.rows.statistics[:0]])
         return {
             **{name: tensor.clone() for name, tensor in self._lasting().items()},
-            **named_leaves(
-                {"window": Sample(*window), "recent": torch.cat([*self._recent, rows.statistics[:0]])}
-            ),
+            **named_leaves({"window": self._window.samples, "recent": recent}),
             "counts": on_host([self.iteration, self._gradients, int(self._warned)]),
         }
 
@@ -94,7 +93,7 @@ class Chains:
         like = self._dynamics.target.like
         for name, tensor in self._lasting().items():
             tensor.copy_(state[name])
-        self._window = [Sample(*(state[f"window.{field}"].to(like) for field in Sample._fields))]
+        self._window = Window(Sample(*(state[f"window.{field}"].to(like) for field in Sample._fields)))
         self._recent = [state["recent"].to(like)]
         self.iteration, self._gradients, warned = state["counts"].tolist()
         self._warned = bool(warned)
@@ -118,25 +117,13 @@ class Chains:
         self.memory.span[0], self.memory.span[1] = first, stop
         self._run(name)
 
-    def _over_rows(self, name: str, samples: Sample) -> Outputs:
-        rows, total = self.memory.rows, len(samples.position)
-        tables = Outputs(rows.samples, rows.unconstrained, rows.slopes)
-        outputs = map_leaves(lambda table: table.new_empty(total, *table.shape[1:]), tables)
-        for first in range(0, total, len(rows.noise)):
-            count = min(len(rows.noise), total - first)
-            part = slice(first, first + count)
-            flow.assign([table[:count] for table in rows.samples], [table[part] for table in samples])
-            self._call(name, 0, count)
-            flow.assign(
-                [table[part] for table in leaves(outputs)], [table[:count] for table in leaves(tables)]
-            )
-        return outputs
+    @property
+    def _prober(self) -> Prober:
+        return Prober(self.memory.rows, self._call)
 
     def move_to(self, draws: Tensor) -> None:
         """Go on from other points than those that the chains have reached."""
-        samples = map_leaves(lambda part: part[None], self.memory.current._replace(draw=draws))
-        moved = self._over_rows("evaluate", self._over_rows("survey", samples).samples).samples
-        flow.assign(self.memory.current, [table[0] for table in moved])
+        flow.assign(self.memory.current, [table[0] for table in self._prober.locate(draws[None])])
         self._rows_a_call = 1
 
     def _transitions(self, first: int, count: int, stream: int = 1) -> slice:
@@ -203,16 +190,15 @@ class Chains:
             self._recent = []
             # The first windows may need tiny steps to come in from a distant start.
             if not self._warned and self.iteration >= min(2 * WATCH, self.warmup_steps):
-                self._warned = trouble.warn_if_crawling(self._dynamics, self.memory, recent, self._over_rows)
+                self._warned = trouble.warn_if_crawling(self._dynamics, self.memory, recent, self._prober)
 
     def _learn(self, used: slice, began: int, ending: int) -> None:
-        every = warmup.thinning(ending - began, self._dynamics.target.layout.size)
+        every = thinning(ending - began, self._dynamics.target.layout.size)
         first = self.iteration - (used.stop - used.start)
         kept = slice(used.start + (ending - 1 - first) % every, used.stop, every)
-        self._window.append(Sample(*(table[kept].clone() for table in self.memory.rows.samples)))
+        still_to_come = -(-(ending - self.iteration) // every)
+        self._window.add(Sample(*(table[kept] for table in self.memory.rows.samples)), still_to_come)
         if self.iteration == ending:
-            window = Sample(*map(torch.cat, zip(*self._window, strict=True)))
-            self._window = []
-            warmup.retune(self._dynamics, self.memory, window, ending - began, self._over_rows)
+            warmup.retune(self._dynamics, self.memory, self._window.take(), ending - began, self._prober)
             if self._settings.adapt_step_size:
                 step_size.restart(self.memory.tuning.step_size)

@@ -13,27 +13,40 @@ CUTOFF = 1.3
 """A direction joins the mass when its scale is off by more than this factor."""
 ENTANGLED, MOST_ENTANGLED = 1.3, 8
 DRAWS_A_DIMENSION = 4
-PROBED_DRAWS, PROBE_LENGTH = 16, 0.05
-"""Finite differences are taken at this many draws, over this share of a coordinate's scale."""
 RIDGE = 1e-5
 FEWEST_FOR_DIRECTIONS, FEWEST_TO_CONFIRM, MOST_FOR_DIRECTIONS = 30, 60, 180
 
 
 def spread(x: Tensor) -> Tensor:
-    return (x - x.mean(0)).square().mean(0).sqrt()
+    return (x - x.mean(0)).square_().mean(0).sqrt()
 
 
 def estimate_scale(positions: Tensor | None, gradients: Tensor, old: Tensor) -> Tensor:
     """Without positions, the mass is the variance of the gradient."""
-    scale = 1 / spread(gradients) if positions is None else (spread(positions) / spread(gradients)).sqrt()
-    if positions is not None:
+    steepness = spread(gradients)
+    if positions is None:
+        scale = 1 / steepness
+    else:
         # Where the density is flat or linear, the gradient says nothing and the draws must do.
-        scale = torch.minimum(scale, 10 * spread(positions)).where(spread(gradients) > 0, spread(positions))
+        width = spread(positions)
+        scale = torch.minimum((width / steepness).sqrt(), 10 * width).where(steepness > 0, width)
     return torch.where(scale.isfinite() & (scale > 0), scale, old)
 
 
 def _covariance(x: Tensor, ridge: float) -> Tensor:
     return x.mT @ x / x.shape[-2] + ridge * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+
+
+def matrix_ratio(lower: Tensor, inner: Tensor, least: float) -> Tensor:
+    """The positive definite B with B (L Lᵀ) B = C, from the factor L and ``inner`` = Lᵀ C L.
+
+    ``least`` is a floor for the eigenvalues of ``inner``.
+    """
+    values, vectors = torch.linalg.eigh(inner)
+    root = torch.linalg.solve_triangular(
+        lower.mT, vectors * values.clamp_min(least)[..., None, :] ** 0.25, upper=True
+    )
+    return root @ root.mT
 
 
 def _eigensystem(positions: Tensor | None, gradients: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
@@ -46,11 +59,8 @@ def _eigensystem(positions: Tensor | None, gradients: Tensor, ridge: float) -> t
         basis = torch.linalg.qr(torch.cat([positions, gradients], -2).mT).Q
         positions, gradients = positions @ basis, gradients @ basis
     lower = torch.linalg.cholesky(_covariance(gradients, ridge))
-    values, vectors = torch.linalg.eigh(lower.mT @ _covariance(positions, ridge) @ lower)
-    root = torch.linalg.solve_triangular(
-        lower.mT, vectors * values.clamp_min(ridge**2)[..., None, :] ** 0.25, upper=True
-    )
-    values, vectors = torch.linalg.eigh(root @ root.mT)
+    inner = lower.mT @ _covariance(positions, ridge) @ lower
+    values, vectors = torch.linalg.eigh(matrix_ratio(lower, inner, ridge**2))
     return 0.5 * values.clamp_min(ridge**2).log(), (vectors if basis is None else basis @ vectors).mT
 
 

@@ -8,8 +8,9 @@ from torch import Tensor
 from pyro_sshmc.compiler import flow
 from pyro_sshmc.geometry.rescaling import Fit, Rescaling
 from pyro_sshmc.sampler.dynamics import Dynamics
-from pyro_sshmc.sampler.estimation import FEWEST_FOR_DIRECTIONS, PROBE_LENGTH, PROBED_DRAWS, spread
-from pyro_sshmc.sampler.state import Memory, OverRows, Sample
+from pyro_sshmc.sampler.estimation import FEWEST_FOR_DIRECTIONS, matrix_ratio, spread
+from pyro_sshmc.sampler.prober import PROBE_LENGTH, Prober, probed
+from pyro_sshmc.sampler.state import Memory, Sample
 
 PURE_SCALING = 0.98
 """An anchor weights a site's data if a common factor explains this share of how it changes their slopes."""
@@ -20,27 +21,23 @@ def _block_curvature(values: Tensor, slopes: Tensor) -> Tensor:
     x, g = ((each - each.mean(0)).movedim(0, -2).double() for each in (values, slopes))
     lower, failed = torch.linalg.cholesky_ex(x.mT @ x)
     projected = (g @ lower).nan_to_num(0.0, 0.0, 0.0)
-    squares, vectors = torch.linalg.eigh(projected.mT @ projected)
-    root = torch.linalg.solve_triangular(
-        lower.mT, vectors * squares.clamp_min(0)[..., None, :] ** 0.25, upper=True
-    )
-    return (root @ root.mT).masked_fill(failed[..., None, None] != 0, math.nan).to(values)
+    curvature = matrix_ratio(lower, projected.mT @ projected, 0.0)
+    return curvature.masked_fill(failed[..., None, None] != 0, math.nan).to(values)
 
 
-def _follow_anchors(rescaling: Rescaling, window: Sample, slopes: Tensor, over_rows: OverRows) -> Fit:
+def _follow_anchors(rescaling: Rescaling, window: Sample, prober: Prober) -> Fit:
     """A fit that has only its coupling and tempering, from nudging each anchor while all else is held."""
-    layout, zeros = rescaling.target.layout, torch.zeros_like(slopes[0])
+    layout, zeros = rescaling.target.layout, torch.zeros_like(window.draw[0])
     fit = rescaling.diagonal_fit(zeros, zeros)
-    if len(slopes) < FEWEST_FOR_DIRECTIONS:
+    if len(window.draw) < FEWEST_FOR_DIRECTIONS or not rescaling.anchors.size:
         return fit
-    every = -(-len(slopes) // PROBED_DRAWS)
-    base, before = Sample(*(table[::every] for table in window)), slopes[::every]
+    base, fitted = probed(window), layout.mask(rescaling.fitted)
+    before = prober.survey(base).gradient
     for row, coordinate in enumerate(layout.mask(rescaling.anchors.names).nonzero()[:, 0].tolist()):
         anchor, draws = window.draw[..., coordinate], base.draw.clone()
         nudge = PROBE_LENGTH * spread(anchor)
         draws[..., coordinate] += nudge
-        moved = over_rows("evaluate", over_rows("survey", base._replace(draw=draws)).samples).samples
-        change = (over_rows("survey", moved).slopes - before) * layout.mask(rescaling.fitted)
+        change = (prober.survey(prober.locate(draws)).gradient - before) * fitted
         tables = (table.split(layout.sizes, -1) for table in (before, change, fit.coupling[:, row]))
         for column, (old, extra, coupling) in enumerate(zip(*tables, strict=True)):
             overlap = (old * extra).sum((0, 2))
@@ -54,13 +51,14 @@ def _follow_anchors(rescaling: Rescaling, window: Sample, slopes: Tensor, over_r
 
 
 def _complete(rescaling: Rescaling, fit: Fit, values: Tensor, slopes: Tensor) -> Fit:
-    """Add the curvature and the pull. They are not finite where a chain has not moved."""
+    """Add the curvature and the pull. They are not finite where a chain has not moved. This uses up the slopes."""
     layout, chains = rescaling.target.layout, values.shape[1:2]
     if rescaling.anchors.size:
         anchors = rescaling.anchors.pack(layout.unpack(values), values.shape[:2])
-        sizes = torch.tensor(layout.sizes, device=values.device)
-        slopes = slopes / fit.log_weights(anchors).exp().repeat_interleave(sizes, -1)
-        slopes = slopes - torch.einsum("nck,ckd->ncd", anchors, fit.coupling)
+        weights = fit.log_weights(anchors).exp().split(1, -1)
+        for own, weight in zip(slopes.split(layout.sizes, -1), weights, strict=True):
+            own /= weight
+        slopes -= torch.einsum("nck,ckd->ncd", anchors, fit.coupling)
     curvature = spread(slopes) / spread(values)
     curvatures, pulls = layout.unpack(curvature), layout.unpack(slopes.mean(0) + curvature * values.mean(0))
     for name in rescaling.blocked:
@@ -72,23 +70,18 @@ def _complete(rescaling: Rescaling, fit: Fit, values: Tensor, slopes: Tensor) ->
     )
 
 
-def refit(dynamics: Dynamics, memory: Memory, window: Sample, over_rows: OverRows) -> Sample:
+def refit(dynamics: Dynamics, memory: Memory, window: Sample, prober: Prober) -> Sample:
     """Change the fit, and return the window in the new coordinates, from which the mass must be estimated."""
     rescaling, fit = dynamics.rescaling, memory.tuning.fit
     old = Fit(*(part.clone() for part in fit))
-    values, slopes = over_rows("survey", window)[1:]
-    new = _complete(rescaling, _follow_anchors(rescaling, window, slopes, over_rows), values, slopes)
+    new = _complete(rescaling, _follow_anchors(rescaling, window, prober), *prober.survey(window)[1:])
     flow.assign(fit, [part.where(part.isfinite(), kept) for part, kept in zip(new, old, strict=True)])
-    if not dynamics.rescaling.rescaled:
+    if not rescaling.rescaled:
         return window
-    moved = over_rows("evaluate", over_rows("survey", window).samples).samples
+    moved = prober.locate(window.draw)
     sound = (moved.potential.isfinite() & moved.gradient.isfinite().all(-1)).all(0)
     flow.assign_where(~sound, fit, old)
-    window = Sample(
-        *(
-            torch.where(sound.reshape(-1, *[1] * (new.dim() - 2)), new, kept)
-            for new, kept in zip(moved, window, strict=True)
-        )
-    )
-    flow.assign(memory.current, [table[-1] for table in window])
-    return window
+    for table, kept in zip(moved, window, strict=True):
+        torch.where(sound.reshape(-1, *[1] * (table.dim() - 2)), table, kept, out=table)
+    flow.assign(memory.current, [table[-1] for table in moved])
+    return moved

@@ -10,10 +10,13 @@ from pyro_sshmc.geometry.rescaling import Fit
 from pyro_sshmc.model import Posterior
 from pyro_sshmc.model.handler import SiteHandler, sample_sites
 from pyro_sshmc.model.target import NUMERICAL_ERRORS
+from pyro_sshmc.sampler.density import Density
 from pyro_sshmc.sampler.dynamics import Dynamics
 from pyro_sshmc.sampler.state import Sample
 
 ATTEMPTS = 100
+HIGH_POTENTIAL, WALL = 1e4, 16
+"""Halving a point's distance divides a quadratic by four. By ``WALL`` or more, the potential is far steeper."""
 
 
 def pack_params(dynamics: Dynamics, params: Mapping[str, Tensor]) -> Tensor:
@@ -44,6 +47,20 @@ def _from_strategy(dynamics: Dynamics, generator: torch.Generator) -> Tensor:
     return target.layout.pack(target.layout.unpack(target.unconstrain(values)) | moving).detach()
 
 
+def _off_the_wall(density: Density, sample: Sample, fit: Fit) -> Sample:
+    """Come down from a potential that grows exponentially, as under a log link: that takes hundreds of draws."""
+    while sample.potential > HIGH_POTENTIAL:
+        nearer = density.evaluate(sample.position / 2, fit)
+        if not (_is_finite(nearer) and WALL * nearer.potential < sample.potential):
+            break
+        sample = nearer
+    return sample
+
+
+def _is_finite(sample: Sample) -> bool:
+    return all(part.isfinite().all() for part in sample)
+
+
 def find_start(dynamics: Dynamics, generator: torch.Generator, draw: Tensor | None) -> Sample:
     """One chain's start, under a fit of zeros: the given draw, or the first random point that will do.
 
@@ -54,9 +71,9 @@ def find_start(dynamics: Dynamics, generator: torch.Generator, draw: Tensor | No
     zeros = target.like.new_zeros(1, target.layout.size)
     fit = dynamics.rescaling.diagonal_fit(zeros, zeros)
     own_fit = Fit(*(part[0] for part in fit))
-    position = zeros
+    position, by_default = zeros, draw is None and dynamics.settings.init_strategy is None
     for attempt in range(1 if draw is not None else ATTEMPTS):
-        if draw is None and dynamics.settings.init_strategy is None:
+        if by_default:
             radius = 2.0 if attempt < ATTEMPTS // 4 else 2.0 ** (3 - attempt % 10)
             position = torch.empty_like(zeros).uniform_(-radius, radius, generator=generator)
         else:
@@ -66,8 +83,9 @@ def find_start(dynamics: Dynamics, generator: torch.Generator, draw: Tensor | No
                 continue
             position = density.survey(chosen[None], zeros, fit).position
         sample = density.evaluate(position, fit)
-        if all(part.isfinite().all() for part in sample):
-            values = target.visit(dynamics.rescaling.placer(position[0], own_fit))
+        if _is_finite(sample):
+            sample = _off_the_wall(density, sample, fit) if by_default else sample
+            values = target.visit(dynamics.rescaling.placer(sample.position[0], own_fit))
             for mass in dynamics.given.values():
                 mass.check(values)
             return sample

@@ -1,6 +1,5 @@
 """The tensors that a batch of chains keeps. Each has one row a chain, unless it says otherwise."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -61,18 +60,6 @@ class Rows(NamedTuple):
     unconstrained: Tensor
     slopes: Tensor
     """The gradient of all but each site's own prior."""
-
-
-class Outputs(NamedTuple):
-    """What ``evaluate`` and ``survey`` leave in the rows."""
-
-    samples: Sample
-    unconstrained: Tensor
-    slopes: Tensor
-
-
-OverRows = Callable[[str, Sample], Outputs]
-"""Runs one of the dynamics' functions on any number of samples."""
 
 
 class Memory(NamedTuple):

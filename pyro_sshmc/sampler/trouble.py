@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.sampler.dynamics import Dynamics
-from pyro_sshmc.sampler.state import Memory, OverRows, Sample, Statistics
+from pyro_sshmc.sampler.prober import Prober
+from pyro_sshmc.sampler.state import Memory, Statistics
 
 COLLAPSED = 1e-4
 """A tuned mass puts the posterior's scale near one, and a healthy step above a hundredth of that."""
@@ -15,7 +16,7 @@ DEEP = 8
 """A limit on the depth below this is met by healthy runs too."""
 
 
-def likeliest_site(dynamics: Dynamics, memory: Memory, over_rows: OverRows, chain: int) -> str:
+def likeliest_site(dynamics: Dynamics, memory: Memory, prober: Prober, chain: int) -> str:
     """The site along which a few steps' distance takes the potential furthest from its tangent, or off a cliff."""
     layout, current = dynamics.target.layout, memory.current
     pieces: dict[str, Tensor] = {}
@@ -28,8 +29,7 @@ def likeliest_site(dynamics: Dynamics, memory: Memory, over_rows: OverRows, chai
         moves = torch.stack(
             [sign * reach * scale * layout.mask([name]) for name in layout.names for sign in (1, -1)]
         )
-        trial = Sample(*(part.expand(len(moves), *part.shape) for part in current))
-        found = over_rows("evaluate", trial._replace(position=current.position + moves)).samples.potential
+        found = prober.evaluate(current.position + moves).potential
         bend = found - current.potential - (moves * current.gradient).sum(-1)
         errors = bend[:, chain].abs().nan_to_num(math.inf).reshape(-1, 2).amax(-1)
         if errors.max() > 1:
@@ -37,7 +37,7 @@ def likeliest_site(dynamics: Dynamics, memory: Memory, over_rows: OverRows, chai
     return layout.names[int(errors.argmax())]
 
 
-def warn_if_crawling(dynamics: Dynamics, memory: Memory, recent: Statistics, over_rows: OverRows) -> bool:
+def warn_if_crawling(dynamics: Dynamics, memory: Memory, recent: Statistics, prober: Prober) -> bool:
     """Warn if the recent steps were tiny, or most recent trajectories were cut at the greatest length."""
     step, saturated = recent.step_size.median(0).values, recent.reached_max_treedepth.mean(0)
     # The mass can shrink along with the step and hide its collapse, which then shows in the trajectories' length.
@@ -45,7 +45,7 @@ def warn_if_crawling(dynamics: Dynamics, memory: Memory, recent: Statistics, ove
     if not dynamics.settings.adapt_step_size or not crawling.any():
         return False
     chain = int(crawling.int().argmax())
-    site = likeliest_site(dynamics, memory, over_rows, chain)
+    site = likeliest_site(dynamics, memory, prober, chain)
     warnings.warn(
         f"The step size has collapsed beside the posterior's width (it is {float(step[chain]):.1e}, and "
         f"{float(saturated[chain]):.0%} of trajectories reach the greatest length), so the sampler crawls and may "

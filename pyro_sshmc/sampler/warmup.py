@@ -8,15 +8,14 @@ from torch import Tensor
 from pyro_sshmc.model import Layout
 from pyro_sshmc.sampler import estimation
 from pyro_sshmc.sampler.dynamics import Dynamics
-from pyro_sshmc.sampler.estimation import PROBE_LENGTH, PROBED_DRAWS
 from pyro_sshmc.sampler.fitting import refit
 from pyro_sshmc.sampler.hamiltonian import HYPERS
 from pyro_sshmc.sampler.metric import BUNDLE, Metric, set_directions
 from pyro_sshmc.sampler.metropolis import Metropolis
-from pyro_sshmc.sampler.state import Memory, OverRows, Sample
+from pyro_sshmc.sampler.prober import PROBE_LENGTH, Prober, probed
+from pyro_sshmc.sampler.state import Memory, Sample
 
 FIRST_WINDOW, GROWTH = 10, 1.5
-WINDOW_ENTRIES, FEWEST_KEPT = 2**20, 60
 CROSSING = 1.7
 """Radians of its slowest oscillation that a trajectory covers on average: a little over the quarter turn after
 which a draw is independent of the last."""
@@ -30,11 +29,6 @@ def window_ends(warmup_steps: int) -> list[int]:
         ends.append(ends[-1] + round(size))
         size *= GROWTH
     return [*ends[1:], last] if last >= FIRST_WINDOW else []
-
-
-def thinning(window: int, size: int) -> int:
-    """Keep every so many draws of a window, so that a large model's fit in memory."""
-    return -(-window // max(FEWEST_KEPT, WINDOW_ENTRIES // size))
 
 
 def depth_limit(iteration: int, warmup_steps: int, max_depth: int) -> int:
@@ -57,7 +51,7 @@ def guess_scales(dynamics: Dynamics, memory: Memory) -> None:
 
 
 def _responses(
-    dynamics: Dynamics, block: Layout, scale: Tensor, window: Sample, coordinates: Tensor, over_rows: OverRows
+    dynamics: Dynamics, block: Layout, scale: Tensor, window: Sample, coordinates: Tensor, prober: Prober
 ) -> Tensor:
     """Directions that hold the coordinates' correlations: their axes, and their columns of the mean Hessian.
 
@@ -65,17 +59,14 @@ def _responses(
     an intercept trades off against each of its crossed effects separately.
     """
     whole, chains = dynamics.target.layout, len(scale)
-    base = Sample(*(table[:: -(-len(table) // PROBED_DRAWS)] for table in window))
+    base = probed(window)
     axes = scale.new_zeros(len(coordinates), chains, block.size)
     axes.scatter_(2, coordinates[:, None, None].expand(-1, chains, 1), 1.0)
     blank = whole.unpack(scale.new_zeros(len(axes), chains, whole.size))
     moves = whole.pack(blank | block.unpack(PROBE_LENGTH * axes * scale), axes.shape[:2])
     columns = []
     for move in moves:
-        change = (
-            over_rows("evaluate", base._replace(position=base.position + move)).samples.gradient
-            - base.gradient
-        )
+        change = prober.evaluate(base.position + move).gradient - base.gradient
         columns.append(scale * _columns(dynamics, block, change).nanmean(0) / PROBE_LENGTH)
     hessian = torch.stack(columns) * (1 - axes.sum(0))
     pieces = torch.cat([hessian * block.mask([name]) for name in block.names])
@@ -83,7 +74,7 @@ def _responses(
     return torch.cat([axes, pieces[strength.indices[strength.values > 0]]]).transpose(0, 1)
 
 
-def _tune_metric(dynamics: Dynamics, side: int, metric: Metric, window: Sample, over_rows: OverRows) -> None:
+def _tune_metric(dynamics: Dynamics, side: int, metric: Metric, window: Sample, prober: Prober) -> None:
     transition = dynamics.transition
     block = transition.layouts[side]
     constant = ~block.mask(transition.moving_mass)
@@ -102,8 +93,9 @@ def _tune_metric(dynamics: Dynamics, side: int, metric: Metric, window: Sample, 
     if not dense and not estimation.fits_whole(len(gradients), int(coupled.sum())):
         coordinates = estimation.entangled(positions, gradients * coupled)
         if len(coordinates):
-            hints = _responses(dynamics, block, metric.scale, window, coordinates, over_rows)[..., coupled]
-    x, g = (estimation.standardised(each[..., coupled]) for each in (positions / scale, gradients * scale))
+            hints = _responses(dynamics, block, metric.scale, window, coordinates, prober)[..., coupled]
+    x = estimation.standardised(positions[..., coupled].div_(scale[..., coupled]))
+    g = estimation.standardised(gradients[..., coupled].mul_(scale[..., coupled]))
     with suppress(torch.linalg.LinAlgError):
         rank = len(metric.stretch) * BUNDLE
         found, stretch = estimation.estimate_directions(None if conditional else x, g, hints, rank, dense)
@@ -126,12 +118,12 @@ def _tune_length(dynamics: Dynamics, memory: Memory, window: Sample, transitions
     memory.tuning.length.copy_(torch.where(length > 0, length, memory.tuning.length))
 
 
-def retune(dynamics: Dynamics, memory: Memory, window: Sample, transitions: int, over_rows: OverRows) -> None:
+def retune(dynamics: Dynamics, memory: Memory, window: Sample, transitions: int, prober: Prober) -> None:
     """Learn from a window of samples, of which the last is the current one."""
     if dynamics.settings.adapt_mass_matrix:
         if dynamics.rescaling.fitted:
-            window = refit(dynamics, memory, window, over_rows)
+            window = refit(dynamics, memory, window, prober)
         for side, metric in enumerate(memory.tuning.metrics):
-            _tune_metric(dynamics, side, metric, window, over_rows)
+            _tune_metric(dynamics, side, metric, window, prober)
     if isinstance(dynamics.transition, Metropolis):
         _tune_length(dynamics, memory, window, transitions)

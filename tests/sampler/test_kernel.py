@@ -175,3 +175,18 @@ def test_memory_does_not_grow_with_the_steps(jit_compile, steps):
     tracemalloc.stop()
     assert later_tensors <= tensors
     assert later_size - size < 100 * steps + 20_000  # Each draw keeps eight statistics.
+
+
+def test_the_default_start_keeps_off_an_exponential_wall():
+    """From a random start of the 30 slopes, some rates are near e²⁰, and warm-up spends its draws coming down."""
+    features = torch.randn(500, 30, dtype=torch.float64)
+    counts = torch.poisson(torch.ones(500, dtype=torch.float64))
+
+    def model(features, counts):
+        slopes = pyro.sample("slopes", dist.Normal(0.0, 1.0).expand([30]).to_event(1))
+        pyro.sample("counts", dist.Poisson((features @ slopes).exp()).to_event(1), obs=counts)
+
+    slopes = run(model, features, counts, draws=200, warmup=50).get_samples()["slopes"]
+    # The true slopes are zero, and the data fix each to about 1/√500.
+    assert slopes.mean(0).abs().max() < 4 / 500**0.5
+    assert slopes.std(0).max() < 2 / 500**0.5
