@@ -27,6 +27,8 @@ class Measures(NamedTuple):
     r_hat: np.ndarray
     bulk_ess: np.ndarray
     tail_ess: np.ndarray
+    folded_ess: np.ndarray
+    """Of the distance from the median, whose R-hat is the larger where successive draws alternate."""
     association: np.ndarray
     """The correlation of the coordinate's normal scores with each marker."""
 
@@ -122,8 +124,9 @@ def _measure(draws: np.ndarray, markers: np.ndarray, table: np.ndarray) -> Measu
             for p in (0.05, 0.95)
         ]
         association = np.vecdot(scores.reshape(-1, 1, size), markers) / size
+        r_hat = np.fmax(bulk.r_hat, folded.r_hat)
         found = Measures(
-            np.fmax(bulk.r_hat, folded.r_hat), _effective_size(bulk), np.minimum(*tails), association
+            r_hat, _effective_size(bulk), np.minimum(*tails), _effective_size(folded), association
         )
     for column in found:
         column[ordered[:, 0] == ordered[:, -1]] = np.nan

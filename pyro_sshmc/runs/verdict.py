@@ -123,7 +123,7 @@ def _r_hat_limit(found: Measures, chains: int, enough: int) -> float:
     count, k = np.count_nonzero(~np.isnan(found.r_hat)), 2 * chains - 1
     if count <= FEW_COORDINATES:
         return LARGEST_R_HAT
-    typical = max(float(np.nanmedian(np.minimum(found.bulk_ess, found.tail_ess))), enough)
+    typical = max(float(np.nanmedian(np.minimum(found.bulk_ess, found.folded_ess))), enough)
     # Wilson and Hilferty's quantile of χ²ₖ / k. Each coordinate has a bulk and a folded R-hat.
     z, variance = -NormalDist().inv_cdf(FALSE_ALARMS / (2 * int(count))), 2 / (9 * k)
     quantile = (1 - variance + z * math.sqrt(variance)) ** 3

@@ -57,12 +57,19 @@ def test_the_measures_are_those_of_arviz(chains, length, correlation, decimals, 
 
 
 def test_a_healthy_run_passes_with_the_figures_of_arviz(long_run):
-    verdict, data = diagnose(long_run, stein=True), to_arviz(long_run)
-    assert set(verdict.problems) <= {"divergences"} and verdict.stein > 0
+    verdict, data = diagnose(long_run), to_arviz(long_run)
+    assert set(verdict.problems) <= {"divergences"}
     assert verdict.divergences == data.sample_stats.diverging.sum()
     assert verdict.e_bfmi == pytest.approx(az.bfmi(data).min())
     assert verdict.bulk_ess == pytest.approx(az.ess(data).to_array().min().item(), rel=1e-3)
     assert diagnose(invented()).ok and "no problem" in str(diagnose(invented()))
+
+
+def test_healthy_runs_fail_the_stein_test_no_more_than_chance_allows():
+    """At the level of 1%, three or more of eight fail once in 18,000 times."""
+    verdicts = [diagnose(run(500, 500, 4, seed=seed), stein=True) for seed in range(8)]
+    assert sum("stein" in verdict.problems for verdict in verdicts) <= 2
+    assert all(verdict.stein > 0 for verdict in verdicts)
 
 
 def test_each_problem_names_its_site_and_a_remedy():
@@ -89,6 +96,12 @@ def test_r_hat_allows_for_chance_among_many_coordinates():
     assert healthy.r_hat > 1.01 and "r_hat" not in healthy.problems
     b[0, :, 7] += b.std()
     assert "for b[7] (" in diagnose(invented(b=b)).problems["r_hat"]
+
+
+def test_r_hat_allows_for_draws_that_alternate():
+    """Their distances from the median mix slowly, however large the bulk ESS."""
+    healthy = diagnose(invented(b=series((4, 1000, 500), -0.8, seed=1)))
+    assert healthy.r_hat > 1.01 and "r_hat" not in healthy.problems
 
 
 def test_the_stein_test_finds_a_bias_that_all_chains_share():
