@@ -90,7 +90,7 @@ def vectorized() -> None:
     print(markdown_table(["code", "transitions", "1 chain", "64 chains", "ratio"], rows))
 
 
-def processes(draws: int = 200_000) -> None:
+def processes(draws: int = 600_000) -> None:
     """Four long chains of radon. If this part runs first, the first run in processes has to start them."""
     sample("radon", 1, 100, 1)
     alone, *shared = (
@@ -101,18 +101,21 @@ def processes(draws: int = 200_000) -> None:
     print(markdown_table(["run", "sequential, s", "two processes, s", "ratio"], rows))
 
 
-def checkpoints() -> None:
-    """Four chains of radon that keep every draw; medians of three alternating runs."""
-    sample("radon", 1, 100, 1)
+def checkpoints(pairs: int = 9) -> None:
+    """Four chains of radon that keep every draw. The cost is the median over pairs of runs, in alternating order."""
     rows = []
     for draws in (1000, 15_000):
-        pairs = []
-        for _ in range(3):
+        times = []
+        for number in range(1 + pairs):
             with tempfile.TemporaryDirectory() as folder:
-                pairs.append([seconds(sample, "radon", draws, 1000, checkpoint=p) for p in (None, folder)])
-        plain, saved = map(statistics.median, zip(*pairs, strict=True))
-        rows.append([draws, plain, saved, f"{saved / plain - 1:+.1%}"])
-    print(markdown_table(["draws", "without, s", "with, s", "cost"], rows))
+                paths = [None, folder] if number % 2 else [folder, None]
+                taken = {path: seconds(sample, "radon", draws, 1000, checkpoint=path) for path in paths}
+                times.append((taken[None], taken[folder]))
+                size = sum(path.stat().st_size for path in Path(folder).glob("draws-*"))
+        plain, saved = np.array(times[1:]).T  # The first pair compiles and imports.
+        low, middle, high = (f"{cost:+.1%}" for cost in np.quantile(saved / plain - 1, [0.25, 0.5, 0.75]))
+        rows.append([draws, size / 1e6, np.median(plain), np.median(saved), middle, f"{low} to {high}"])
+    print(markdown_table(["draws", "MB", "without, s", "with, s", "cost", "quartiles"], rows))
 
 
 def _victim(folder: str | None) -> ParallelMCMC:

@@ -12,7 +12,9 @@ import time
 import warnings
 import zlib
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +31,7 @@ SECONDS_BETWEEN_SAVES = 1.0
 TIME_SHARE = 0.02
 """Saves become rarer where the state would take more of the run than this. Draws cost the same anyway."""
 BYTES_A_READ = 2**22
+WRITERS = 4
 
 Manifest = dict[str, Any]
 
@@ -196,7 +199,7 @@ class Checkpoint:
         with suppress(FileNotFoundError), (self._path / f"draws-{batch}.bin").open("rb") as file:
             for first in range(0, mark.kept, step):
                 count = min(step, mark.kept - first)
-                content = file.read(count * size)
+                content = bytearray(file.read(count * size))  # Torch takes only what it could write to.
                 if len(content) < count * size:
                     return False
                 checksum = zlib.crc32(content, checksum)
@@ -211,15 +214,20 @@ class Checkpoint:
             self.save(record)
 
     def save(self, record: Record) -> None:
-        self._overhead = 0.0
-        with self._writing():
-            for batch, progress in enumerate(record.progress):
-                if progress.state and not progress.from_disk and progress[:2] != self._marks[batch][1:3]:
-                    self._marks[batch] = self._write(record, batch, progress)
-        pause = max(SECONDS_BETWEEN_SAVES, self._overhead / TIME_SHARE)
+        """Batches are written side by side, so that their waits for the disk overlap."""
+        changed = [
+            batch
+            for batch, progress in enumerate(record.progress)
+            if progress.state and not progress.from_disk and progress[:2] != self._marks[batch][1:3]
+        ]
+        with self._writing(), ThreadPoolExecutor(WRITERS, "sshmc-save") as pool:
+            overhead = sum(pool.map(partial(self._write, record), changed))
+        pause = max(SECONDS_BETWEEN_SAVES, overhead / TIME_SHARE)
         self._due = time.perf_counter() + (pause if self._interval is None else self._interval)
 
-    def _write(self, record: Record, batch: int, progress: Progress) -> _Mark:
+    def _write(self, record: Record, batch: int) -> float:
+        """Return the seconds that the state took."""
+        progress = record.progress[batch]
         assert progress.state is not None
         last, rows = self._marks[batch], record.rows(batch)
         checksum, size = last.checksum, rows.shape[1] * len(self._storing) * self._dtype.itemsize
@@ -238,8 +246,8 @@ class Checkpoint:
         buffer = io.BytesIO()
         np.savez(buffer, mark=np.array(mark, np.int64), **arrays)
         _replace(self._state_file(batch, mark.serial), buffer.getvalue())
-        self._overhead += time.perf_counter() - began
-        return mark
+        self._marks[batch] = mark
+        return time.perf_counter() - began
 
 
 def _positions(wanted: list[tuple[Any, int]], held: list[tuple[Any, int]]) -> np.ndarray:
@@ -251,7 +259,7 @@ def _positions(wanted: list[tuple[Any, int]], held: list[tuple[Any, int]]) -> np
 
 def _columns(table: np.ndarray, positions: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if np.array_equal(positions, np.arange(table.shape[-1])):
-        return np.array(table, dtype, order="C")
+        return np.ascontiguousarray(table, dtype)
     return np.ascontiguousarray(np.where(positions < 0, np.nan, table[..., positions]), dtype)
 
 
