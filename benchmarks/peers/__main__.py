@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.peers import report
-from benchmarks.peers.job import CHAINS, OURS, SAMPLERS, UNRESCALED, Job
+from benchmarks.peers.job import OURS, SAMPLERS, UNRESCALED, Job
 from benchmarks.peers.launch import Record, launch
 from benchmarks.peers.problems import PROBLEMS
 from benchmarks.peers.results import Results
@@ -40,17 +40,20 @@ def _options() -> argparse.Namespace:
     add("--draws", type=int, help="of each chain, after as many of warm-up (1000)")
     add("--seeds", type=int, help="runs with a warm cache (3)")
     add("--cores", type=int, default=2, help="to which every run is pinned (%(default)s)")
-    add("--cap", type=float, default=90, help="seconds after which a run is stopped (%(default)s)")
+    add("--cap", type=float, default=150, help="seconds after which a run is stopped (%(default)s)")
     add(
-        "--slow-cap", type=float, default=240, help="the same on volatility and the large model (%(default)s)"
+        "--slow-cap", type=float, default=600, help="the same on volatility and the large model (%(default)s)"
     )
     add(
-        "--slow-chains", type=int, default=2, help="of a peer on those two: at least one a core (%(default)s)"
+        "--numpyro-chains",
+        choices=("parallel", "vectorized", "sequential"),
+        default="parallel",
+        help="its chain method (%(default)s, the fastest on two cores)",
     )
     add(
         "--repeat-under",
         type=float,
-        default=12,
+        default=60,
         help="a peer whose cold run takes more seconds, compilation apart, makes no warm runs (%(default)s)",
     )
     add(
@@ -75,7 +78,10 @@ class Benchmark:
         os.sched_setaffinity(0, cores)
         self._cores = len(cores)
         options.results.parent.mkdir(parents=True, exist_ok=True)
-        settings = {name: getattr(options, name) for name in ("draws", "cap", "slow_cap", "repeat_under")}
+        settings = {
+            name: getattr(options, name)
+            for name in ("draws", "cap", "slow_cap", "repeat_under", "numpyro_chains")
+        }
         versions = {name: version(name) for name in PACKAGES}
         self._append(
             {"task": "settings", **settings, "cores": len(cores), "cpu": _hardware(), "versions": versions}
@@ -91,9 +97,7 @@ class Benchmark:
     def _launch(self, job: Job, folder: Path, cache: str, *tasks: str) -> Record:
         """Record every task, and return the first."""
         records = launch(job, list(tasks), folder, self._cap(job))
-        labels = {
-            name: getattr(job, name) for name in ("model", "sampler", "centred", "draws", "chains", "seed")
-        }
+        labels = {name: getattr(job, name) for name in ("model", "sampler", "centred", "draws", "seed")}
         for record in records:
             self._append({**labels, "cache": cache, **record})
         outcomes = (
@@ -114,12 +118,11 @@ class Benchmark:
         if projected is None or projected[0] < PYRO_MARGIN * self._options.cap:
             for seed in range(self._options.seeds):
                 run = self._launch(job._replace(seed=seed), folder, "cold", "run")
-                if run["status"] != "done" or not self._is_quick(run, job):
+                if run["status"] != "done" or not self._is_quick(run):
                     break
 
-    def _is_quick(self, run: Record, job: Job) -> bool:
-        sampling = run["seconds"] - (run["compile_seconds"] or 0)
-        return sampling * CHAINS / job.chains < self._options.repeat_under
+    def _is_quick(self, run: Record) -> bool:
+        return run["seconds"] - (run["compile_seconds"] or 0) < self._options.repeat_under
 
     def _measure_compiled(self, job: Job, folder: Path) -> None:
         # The cold process makes the first draw too, which puts that draw's code in the cache.
@@ -127,7 +130,7 @@ class Benchmark:
         cold = self._launch(job, folder, "cold", "run", "gradient_time", *first_draw)
         if cold["status"] != "done":
             self._launch(job, folder, "cold", "gradient_time", *first_draw)
-        elif job.sampler == OURS or self._is_quick(cold, job):
+        elif job.sampler == OURS or self._is_quick(cold):
             for seed in range(1, self._options.seeds + 1):
                 if self._launch(job._replace(seed=seed), folder, "warm", "run")["status"] != "done":
                     break
@@ -145,9 +148,8 @@ class Benchmark:
             min(draws, problem.probe_draws),
             problem.probe_depth,
             self._cores,
+            self._options.numpyro_chains,
         )
-        if problem.slow and sampler != OURS:
-            job = job._replace(chains=min(CHAINS, max(self._cores, self._options.slow_chains)))
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             np.savez(folder / "data.npz", *map(np.asarray, problem.data()))

@@ -26,7 +26,8 @@ class Job(NamedTuple):
     probe_draws: int
     probe_depth: int
     cores: int
-    chains: int = CHAINS
+    numpyro_chains: str
+    """Its ``chain_method``."""
     seed: int = 0
 
 

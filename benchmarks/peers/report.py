@@ -18,6 +18,7 @@ METHOD = """\
   holding the draws, in a fresh process; ours includes the convergence check that it makes by default.
   Figures are medians over the runs: one with empty caches, and the rest warm.
 - A run is stopped at {cap:.0f} s ({slow_cap:.0f} s on volatility and the large model), and is not repeated.
+- NumPyro's chain method is `{numpyro_chains}`; nutpie has a thread a core, and Pyro a process a core.
 - Compilation is, for SSHMC, tracing, building and checking; for nutpie, building and compiling the model;
   and for NumPyro, XLA's part, without JAX's tracing.
 - The time a gradient is the CPU time of one further chain after its warm-up, tree and all.
@@ -26,7 +27,6 @@ METHOD = """\
   is right if each hyperparameter's mean and standard deviation are within {errors} Monte Carlo errors of a
   reference: for the last three models, the other peers' converged non-centred runs (or else centred ones).
 - † One cold run, as it sampled for over {repeat_under:.0f} s. The warm figure leaves out all its compilation.
-- § Fewer chains, of full length. ESS, counts and sampling time are scaled to {chains} chains; memory is not.
 - ‡ Projected, as a run would not fit the cap: NumPyro's ESS and gradients, with as many again for warm-up,
   at Pyro's measured time a gradient on every core. Pyro has no compilation cache."""
 COLUMNS = (

@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import fmean, median
 from typing import NamedTuple
 
-from benchmarks.peers.job import CHAINS, OURS
+from benchmarks.peers.job import OURS
 from benchmarks.peers.launch import Record
 from benchmarks.references import POSTERIORS
 
@@ -56,15 +56,6 @@ def _agrees(found: Moments, expected: Moments) -> bool:
     )
 
 
-def _as_four_chains(run: Record) -> Record:
-    """More chains on cores that are already full add time and ESS in proportion, and no compilation."""
-    if run["task"] != "run" or run["status"] != "done":
-        return run
-    factor, compiling = CHAINS / run["chains"], run["compile_seconds"] or 0
-    scaled = {name: factor * run[name] for name in ("ess", "gradients", "divergences")}
-    return {**run, **scaled, "seconds": compiling + factor * (run["seconds"] - compiling)}
-
-
 class Results:
     """A later invocation replaces an earlier one's records of the same model, sampler and form."""
 
@@ -76,7 +67,7 @@ class Results:
             if record["task"] != "settings" and record["draws"] == self.settings["draws"]:
                 kept = self._records[record["model"], record["sampler"], record["centred"]]
                 kept[:] = [each for each in kept if each["started"] == record["started"]]
-                kept.append(_as_four_chains(record))
+                kept.append(record)
         self.rows = list(self._records)
         self.invocations = len({kept[0]["started"] for kept in self._records.values()})
 
@@ -177,5 +168,5 @@ class Results:
             runs=len(runs),
             answer=answer + (f"; one stopped at {capped[0]['cap']:.0f} s" if capped else ""),
             sound=2 * (counts.get("not converged", 0) + counts.get("wrong", 0)) < len(runs),
-            mark=("" if warm or sampler == "Pyro" else "†") + ("§" if cold[0]["chains"] < CHAINS else ""),
+            mark="" if warm or sampler == "Pyro" else "†",
         )

@@ -67,9 +67,7 @@ def _memory(results: Results) -> Ratio:
         )
         for sampler in (OURS, "NumPyro")
     )
-    short = "§" in results.summary(LARGE, "NumPyro", True).mark
-    against = "NumPyro, with fewer chains than ours" if short else "NumPyro"
-    return Ratio(f"peak memory, MB, {cache}", LARGE, ours, theirs, against, most=1)
+    return Ratio(f"peak memory, MB, {cache}", LARGE, ours, theirs, "NumPyro", most=1)
 
 
 def ratios(results: Results) -> Iterator[Ratio]:

@@ -100,7 +100,12 @@ def run(job: Job, data: Sequence[Any]) -> Run:
     )
     start = time.perf_counter()
     mcmc = MCMC(
-        _kernel(job), num_warmup=job.draws, num_samples=job.draws, num_chains=job.chains, progress_bar=False
+        _kernel(job),
+        num_warmup=job.draws,
+        num_samples=job.draws,
+        num_chains=CHAINS,
+        chain_method=job.numpyro_chains,
+        progress_bar=False,
     )
     mcmc.run(jax.random.key(job.seed), *data, extra_fields=("num_steps",))
     draws = jax.block_until_ready(mcmc.get_samples(group_by_chain=True))

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy import ndarray
 
-from benchmarks.peers.job import Job, Run, least_cpu_time
+from benchmarks.peers.job import CHAINS, Job, Run, least_cpu_time
 
 
 def _normal(centred: bool, name: str, loc: Any, scale: Any, *shape: int) -> Any:
@@ -112,7 +112,7 @@ def run(job: Job, data: Sequence[Any]) -> Run:
     start = time.perf_counter()
     compiled = _compile(job, data)
     compiling = time.perf_counter() - start
-    trace = _sample(job, compiled, draws=job.draws, tune=job.draws, chains=job.chains, cores=job.cores)
+    trace = _sample(job, compiled, draws=job.draws, tune=job.draws, chains=CHAINS, cores=job.cores)
     draws = {name: trace.posterior[name].to_numpy() for name in job.sites}
     seconds = time.perf_counter() - start
     gradients, divergences = (int(trace.sample_stats[name].sum()) for name in ("n_steps", "diverging"))

@@ -49,14 +49,14 @@ def run(job: Job, data: Sequence[Any]) -> Run:
     start = time.perf_counter()
     with multiprocessing.get_context("fork").Pool(job.cores) as pool:
         chains, gradients, divergences = zip(
-            *pool.map(partial(_chain, job, data), range(job.chains), 1), strict=True
+            *pool.map(partial(_chain, job, data), range(CHAINS), 1), strict=True
         )
     seconds = time.perf_counter() - start
     draws = {name: torch.from_numpy(np.concatenate([chain[name] for chain in chains])) for name in chains[0]}
     if not job.centred:
         model, args = load(job, data)
         draws |= torch.vmap(lambda draw: pyro.condition(model, draw)(*args))(draws)
-    by_chain = {name: draws[name].unflatten(0, (job.chains, -1)) for name in job.sites}
+    by_chain = {name: draws[name].unflatten(0, (CHAINS, -1)) for name in job.sites}
     return Run(by_chain, seconds, None, sum(gradients), sum(divergences))
 
 

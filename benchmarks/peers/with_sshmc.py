@@ -8,7 +8,7 @@ from unittest import mock
 import torch
 
 import pyro_sshmc
-from benchmarks.peers.job import OURS, Job, Run, least_cpu_time
+from benchmarks.peers.job import CHAINS, OURS, Job, Run, least_cpu_time
 from benchmarks.peers.pyro_models import load
 from pyro_sshmc.sampler.chains import Chains
 from pyro_sshmc.sampler.compilation import Engine
@@ -27,7 +27,7 @@ def run(job: Job, data: Sequence[Any]) -> Run:
     with mock.patch.object(Engine, "program", timed_program):
         start = time.perf_counter()
         mcmc = pyro_sshmc.ParallelMCMC(
-            pyro_sshmc.SSHMC(model), job.draws, job.draws, num_chains=job.chains, seed=job.seed
+            pyro_sshmc.SSHMC(model), job.draws, job.draws, num_chains=CHAINS, seed=job.seed
         )
         mcmc.run(*args)
         draws = mcmc.get_samples(group_by_chain=True)
