@@ -101,7 +101,7 @@ def processes(draws: int = 600_000) -> None:
     print(markdown_table(["run", "sequential, s", "two processes, s", "ratio"], rows))
 
 
-def checkpoints(pairs: int = 9) -> None:
+def checkpoints(pairs: int = 30) -> None:
     """Four chains of radon that keep every draw. The cost is the median over pairs of runs, in alternating order."""
     rows = []
     for draws in (1000, 15_000):

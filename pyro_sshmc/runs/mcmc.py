@@ -27,8 +27,6 @@ from pyro_sshmc.sampler.history import Diagnostics
 from pyro_sshmc.sampler.start import pack_params
 
 SECONDS_A_TURN = 0.05
-SECONDS_A_SAVED_TURN = 0.1
-"""Longer, since each turn then ends with a copy of the state."""
 QUIET_SECONDS = 0.5
 """A run that is over sooner shows no bar."""
 
@@ -302,7 +300,7 @@ class ParallelMCMC:
                 for number, progress in enumerate(record.progress)
                 if progress.kept < job.draws
             ]
-            seconds = min(SECONDS_A_SAVED_TURN if checkpoint else SECONDS_A_TURN, limit)
+            seconds = min(SECONDS_A_TURN, limit)
             with torch_threads(job.threads):
                 for batch in batches[:1]:
                     batch.prepare()  # Here, Ctrl-C ends a compilation at once.
