@@ -17,6 +17,7 @@ from pyro_sshmc.compiler.ir import C_TYPES, MARGIN, CompilationError, View
 from pyro_sshmc.compiler.storage import Storages
 
 SHORTEST_SERIES = 32
+"""Padding is a choice, and no copy, from this length. It must exceed that of a temporary on the stack."""
 
 
 class Context(Protocol):
@@ -45,17 +46,11 @@ def _reduce(
 
 
 def _is_readable(view: View) -> bool:
-    """Whether every entry of a view that overhangs its buffer can be loaded."""
-    last = view.offset + sum(
-        (size - 1) * stride for size, stride in zip(view.shape, view.strides, strict=True)
-    )
-    buffer = view.buffer
-    spare = (
-        MARGIN // buffer.dtype.itemsize
-        if buffer.kind == "temporary" and buffer.dtype.is_floating_point
-        else 0
-    )
-    return -spare <= view.offset and last < buffer.size + spare
+    """Whether every entry of a view that overhangs its buffer can be loaded. A long temporary has a margin."""
+    reach = sum((size - 1) * stride for size, stride in zip(view.shape, view.strides, strict=True))
+    has_margin = view.buffer.kind == "temporary" and view.dtype.is_floating_point
+    spare = MARGIN // view.dtype.itemsize if has_margin else 0
+    return -spare <= view.offset and view.offset + reach < view.buffer.size + spare
 
 
 def _padded(ctx: Context, result: Tensor, views: Sequence[View], dim: int) -> View | None:

@@ -7,7 +7,7 @@ WINDOW_ENTRIES, FEWEST_KEPT = 2**19, 60
 
 def thinning(length: int, size: int) -> int:
     """Keep every so many draws of a window, so that a large model's fit in memory."""
-    return -(-length // max(FEWEST_KEPT, WINDOW_ENTRIES // size))
+    return max(1, min(-(-length * size // WINDOW_ENTRIES), length // FEWEST_KEPT))
 
 
 class Window:
