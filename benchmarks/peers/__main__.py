@@ -12,6 +12,8 @@ import signal
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
@@ -61,6 +63,7 @@ def _options() -> argparse.Namespace:
         type=Path,
         help="the JSON lines; the tables and the plot go beside it (build/peers.jsonl)",
     )
+    add("--first-draw-only", action="store_true", help="time only the first draw of a new process")
     add("--report-only", action="store_true", help="make the tables and the plot from the results so far")
     parser.set_defaults(**(QUICK if parser.parse_args().quick else FULL))
     return parser.parse_args()
@@ -69,6 +72,14 @@ def _options() -> argparse.Namespace:
 def _hardware() -> str:
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     return next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())
+
+
+@contextmanager
+def _folder(model: str) -> Iterator[Path]:
+    """A folder with the model's data, and no cache yet."""
+    with tempfile.TemporaryDirectory() as name:
+        np.savez(Path(name, "data.npz"), *map(np.asarray, PROBLEMS[model].data()))
+        yield Path(name)
 
 
 class Benchmark:
@@ -125,34 +136,24 @@ class Benchmark:
         return run["seconds"] - (run["compile_seconds"] or 0) < self._options.repeat_under
 
     def _measure_compiled(self, job: Job, folder: Path) -> None:
-        # The cold process makes the first draw too, which puts that draw's code in the cache.
-        first_draw = ["first_draw"] if job.centred and job.sampler in (OURS, "NumPyro") else []
-        cold = self._launch(job, folder, "cold", "run", "gradient_time", *first_draw)
+        cold = self._launch(job, folder, "cold", "run", "gradient_time")
         if cold["status"] != "done":
-            self._launch(job, folder, "cold", "gradient_time", *first_draw)
+            self._launch(job, folder, "cold", "gradient_time")
         elif job.sampler == OURS or self._is_quick(cold):
             for seed in range(1, self._options.seeds + 1):
                 if self._launch(job._replace(seed=seed), folder, "warm", "run")["status"] != "done":
                     break
-        if first_draw:
-            self._launch(job, folder, "warm", *first_draw)
+
+    def _job(self, model: str, sampler: str, centred: bool) -> Job:
+        problem, options = PROBLEMS[model], self._options
+        probe = min(options.draws, problem.probe_draws), problem.probe_depth
+        return Job(
+            model, sampler, centred, problem.sites, options.draws, *probe, self._cores, options.numpyro_chains
+        )
 
     def measure(self, model: str, sampler: str, centred: bool) -> None:
-        problem, draws = PROBLEMS[model], self._options.draws
-        job = Job(
-            model,
-            sampler,
-            centred,
-            problem.sites,
-            draws,
-            min(draws, problem.probe_draws),
-            problem.probe_depth,
-            self._cores,
-            self._options.numpyro_chains,
-        )
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            np.savez(folder / "data.npz", *map(np.asarray, problem.data()))
+        job = self._job(model, sampler, centred)
+        with _folder(model) as folder:
             if sampler == UNRESCALED:
                 self._launch(job, folder, "cold", "gradient_time")
             elif sampler == "Pyro":
@@ -160,14 +161,24 @@ class Benchmark:
             else:
                 self._measure_compiled(job, folder)
 
+    def measure_first_draws(self, model: str, samplers: list[str]) -> None:
+        """The samplers take turns, since a slow spell of the machine can outlast several of so short a task."""
+        with _folder(model) as folder:
+            for seed in range(self._options.seeds + 1):
+                for sampler in samplers:
+                    job = self._job(model, sampler, True)._replace(seed=seed)
+                    self._launch(job, folder, "warm" if seed else "cold", "first_draw")
+
 
 def main() -> None:
     options = _options()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the worker is ended too.
     if not options.report_only:
         benchmark = Benchmark(options)
+        samplers = [sampler for name, sampler in NAMES.items() if name in options.samplers]
         for model in options.models:
-            for sampler in (sampler for name, sampler in NAMES.items() if name in options.samplers):
+            benchmark.measure_first_draws(model, [each for each in samplers if each in (OURS, "NumPyro")])
+            for sampler in [] if options.first_draw_only else samplers:
                 for centred in (True,) if sampler in (OURS, UNRESCALED) else (True, False):
                     benchmark.measure(model, sampler, centred)
     elif not options.results.exists():
