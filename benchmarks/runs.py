@@ -90,7 +90,7 @@ def vectorized() -> None:
     print(markdown_table(["code", "transitions", "1 chain", "64 chains", "ratio"], rows))
 
 
-def processes(draws: int = 600_000) -> None:
+def processes(draws: int = 200_000) -> None:
     """Four long chains of radon. If this part runs first, the first run in processes has to start them."""
     sample("radon", 1, 100, 1)
     alone, *shared = (
@@ -101,7 +101,7 @@ def processes(draws: int = 600_000) -> None:
     print(markdown_table(["run", "sequential, s", "two processes, s", "ratio"], rows))
 
 
-def checkpoints(pairs: int = 30) -> None:
+def checkpoints(pairs: int = 9) -> None:
     """Four chains of radon that keep every draw. The cost is the median over pairs of runs, in alternating order."""
     rows = []
     for draws in (1000, 15_000):

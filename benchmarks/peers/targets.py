@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from benchmarks.measures import geometric_mean
-from benchmarks.peers.job import OURS, UNRESCALED
+from benchmarks.peers.job import CHAINS, OURS, UNRESCALED
 from benchmarks.peers.problems import LARGE, PROBLEMS
 from benchmarks.peers.results import PEERS, Results, middle
 
@@ -40,17 +40,23 @@ class Ratio(NamedTuple):
 
 
 def _against_best(results: Results, model: str, centred: bool) -> Ratio:
-    """A peer counts even if it did not converge."""
-    summaries = {peer: results.summary(model, peer, centred) for peer in PEERS}
-    best = max(PEERS, key=lambda peer: 0 if math.isnan(summaries[peer].warm) else summaries[peer].warm)
-    stopped = [peer for peer in PEERS[:2] if summaries[peer].answer.startswith("stopped")]
-    notes = [best + summaries[best].mark] if summaries[best].warm > 0 else []
+    """A peer counts even if it did not converge. One that was stopped gets the most that it could have reached."""
+    draws = CHAINS * results.settings["draws"]
+    rates = {}
+    for peer in PEERS:
+        summary = results.summary(model, peer, centred)
+        if summary.warm > 0:
+            rates[peer + summary.mark] = summary.warm
+        elif stopped := results.select(model, peer, centred, "run", status="capped"):
+            # The estimator's ESS is at most n·log₁₀ n.
+            rates[f"a bound on {peer}, stopped"] = draws * math.log10(draws) / stopped[0]["cap"]
+    best = max(rates, key=rates.__getitem__, default="–")
     return Ratio(
         f"ESS/s, warm, against the best {'centred' if centred else 'non-centred'} peer",
         model,
         results.summary(model, OURS, True).warm,
-        summaries[best].warm,
-        ", ".join([*notes, *(f"{peer} stopped" for peer in stopped)]),
+        rates.get(best, math.nan),
+        best,
         least=LEAST_AGAINST_CENTRED.get(model, 1) if centred else LEAST_AGAINST_NON_CENTRED.get(model),
     )
 
