@@ -44,7 +44,7 @@ def _options() -> argparse.Namespace:
     add("--cores", type=int, default=2, help="to which every run is pinned (%(default)s)")
     add("--cap", type=float, default=150, help="seconds after which a run is stopped (%(default)s)")
     add(
-        "--slow-cap", type=float, default=600, help="the same on volatility and the large model (%(default)s)"
+        "--slow-cap", type=float, default=900, help="the same on volatility and the large model (%(default)s)"
     )
     add(
         "--numpyro-chains",
