@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import psutil
 import torch
+from scipy.stats import quantile_test
 
 from benchmarks.measures import markdown_table, moments
 from benchmarks.references import POSTERIORS, quantity
@@ -90,7 +91,7 @@ def vectorized() -> None:
     print(markdown_table(["code", "transitions", "1 chain", "64 chains", "ratio"], rows))
 
 
-def processes(draws: int = 200_000) -> None:
+def processes(draws: int = 500_000) -> None:
     """Four long chains of radon. If this part runs first, the first run in processes has to start them."""
     sample("radon", 1, 100, 1)
     alone, *shared = (
@@ -101,7 +102,7 @@ def processes(draws: int = 200_000) -> None:
     print(markdown_table(["run", "sequential, s", "two processes, s", "ratio"], rows))
 
 
-def checkpoints(pairs: int = 9) -> None:
+def checkpoints(pairs: int = 50) -> None:
     """Four chains of radon that keep every draw. The cost is the median over pairs of runs, in alternating order."""
     rows = []
     for draws in (1000, 15_000):
@@ -113,9 +114,11 @@ def checkpoints(pairs: int = 9) -> None:
                 times.append((taken[None], taken[folder]))
                 size = sum(path.stat().st_size for path in Path(folder).glob("draws-*"))
         plain, saved = np.array(times[1:]).T  # The first pair compiles and imports.
-        low, middle, high = (f"{cost:+.1%}" for cost in np.quantile(saved / plain - 1, [0.25, 0.5, 0.75]))
+        costs = saved / plain - 1
+        interval = quantile_test(costs).confidence_interval(0.9)
+        middle, low, high = (f"{cost:+.1%}" for cost in (np.median(costs), *interval))
         rows.append([draws, size / 1e6, np.median(plain), np.median(saved), middle, f"{low} to {high}"])
-    print(markdown_table(["draws", "MB", "without, s", "with, s", "cost", "quartiles"], rows))
+    print(markdown_table(["draws", "MB", "without, s", "with, s", "cost", "90% interval"], rows))
 
 
 def _victim(folder: str | None) -> ParallelMCMC:

@@ -12,15 +12,15 @@ import time
 import warnings
 import zlib
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from pyro_sshmc.runs import files
 from pyro_sshmc.runs.batch import Progress
 from pyro_sshmc.runs.record import Record
 
@@ -30,7 +30,7 @@ MANIFEST, LOCK = "run.json", "lock"
 SECONDS_BETWEEN_SAVES = 1.0
 TIME_SHARE = 0.02
 """Saves become rarer where the state would take more of the run than this. Draws cost the same anyway."""
-BYTES_A_READ = 2**22
+BYTES_A_PART = 2**22
 WRITERS = 4
 
 Manifest = dict[str, Any]
@@ -55,24 +55,15 @@ def _checksum(manifest: Manifest) -> int:
     return zlib.crc32(json.dumps(content, sort_keys=True).encode())
 
 
-def _replace(path: Path, content: bytes) -> None:
-    temporary = path.with_name(f"{path.name}.tmp")
-    try:
-        with temporary.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], interval: float | None) -> None:
         self._path, self._interval = Path(path).expanduser().absolute(), interval
         self.manifest: Manifest | None = None
         self._marks: list[_Mark] = []
-        self._due = time.perf_counter() + (SECONDS_BETWEEN_SAVES if interval is None else interval)
+        self._saver = ThreadPoolExecutor(1, "sshmc-save")
+        self._saving: Future[None] | None = None
+        self._pause = SECONDS_BETWEEN_SAVES
+        self._finished = False
 
     def refuse(self, reason: str, remedy: str = "Give another path for a new run.") -> CheckpointError:
         return CheckpointError(f"Cannot use the checkpoint {self._path}: {reason}. It is untouched. {remedy}")
@@ -118,7 +109,8 @@ class Checkpoint:
             ) from None
         try:
             self.manifest = self._read_manifest()
-            yield
+            with self._saver:
+                yield
         finally:
             lock.release()
 
@@ -150,7 +142,7 @@ class Checkpoint:
             }
             manifest["checksum"] = _checksum(manifest)
             with self._writing():
-                _replace(self._path / MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n")
+                files.replace(self._path / MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n")
             self.manifest = manifest
         # A later release may order the sites otherwise, or have other statistics.
         stored = [(name, math.prod(shape)) for name, shape in self.manifest["sites"]]
@@ -162,14 +154,15 @@ class Checkpoint:
         self._reading, self._storing = _positions(own, stored), _positions(stored, own)
         self._dtype = np.dtype(self.manifest["dtype"])
         self._marks = [self._load(record, number) for number in range(len(job.batches))]
+        self._latest = time.perf_counter()
 
     def _state_file(self, batch: int, serial: int) -> Path:
         return self._path / f"state-{batch}-{'ba'[serial % 2]}.npz"
 
     def _load(self, record: Record, batch: int) -> _Mark:
-        files = [path for serial in (1, 2) if (path := self._state_file(batch, serial)).exists()]
-        saves = [save for save in map(_read_state, files) if save is not None]
-        torn = len(saves) < len(files)
+        paths = [path for serial in (1, 2) if (path := self._state_file(batch, serial)).exists()]
+        saves = [save for save in map(_read_state, paths) if save is not None]
+        torn = len(saves) < len(paths)
         mark = _Mark()
         for candidate, state in sorted(saves, key=lambda save: save[0], reverse=True):
             if self._read_draws(record, batch, candidate):
@@ -179,7 +172,7 @@ class Checkpoint:
             torn = True
         else:
             # Before the first save there was only the start.
-            if self._state_file(batch, 2) in files:
+            if self._state_file(batch, 2) in paths:
                 raise self.refuse(
                     f"neither of the last two saves in draws-{batch}.bin and its states is whole"
                 )
@@ -195,7 +188,7 @@ class Checkpoint:
         rows, checksum = record.rows(batch), 0
         shape = (rows.shape[1], len(self._storing))
         size = math.prod(shape) * self._dtype.itemsize
-        step = max(1, BYTES_A_READ // size)
+        step = max(1, BYTES_A_PART // size)
         with suppress(FileNotFoundError), (self._path / f"draws-{batch}.bin").open("rb") as file:
             for first in range(0, mark.kept, step):
                 count = min(step, mark.kept - first)
@@ -210,44 +203,58 @@ class Checkpoint:
         return mark.kept == 0
 
     def save_if_due(self, record: Record) -> None:
-        if time.perf_counter() >= self._due:
-            self.save(record)
+        """The run goes on during a save. It waits for the one before only to keep the user's interval."""
+        pause = self._pause if self._interval is None else self._interval
+        due = time.perf_counter() >= self._latest + pause
+        if self._saving is not None:
+            if not self._saving.done() and not (due and self._interval is not None):
+                return
+            self._saving.result()
+        if due:
+            self._latest = time.perf_counter()
+            self._saving = self._saver.submit(self._save, record, list(record.progress))
 
-    def save(self, record: Record) -> None:
+    def finish(self, record: Record) -> None:
+        """Make the last save, which repeats any that failed. However it ends, the record may then change."""
+        try:
+            self._saver.submit(self._save, record, list(record.progress)).result()
+        finally:
+            self._finished = True
+
+    def _save(self, record: Record, reached: list[Progress]) -> None:
         """Batches are written side by side, so that their waits for the disk overlap."""
-        changed = [
-            batch
-            for batch, progress in enumerate(record.progress)
-            if progress.state and not progress.from_disk and progress[:2] != self._marks[batch][1:3]
-        ]
-        with self._writing(), ThreadPoolExecutor(WRITERS, "sshmc-save") as pool:
-            overhead = sum(pool.map(partial(self._write, record), changed))
-        pause = max(SECONDS_BETWEEN_SAVES, overhead / TIME_SHARE)
-        self._due = time.perf_counter() + (pause if self._interval is None else self._interval)
+        with self._writing(), ThreadPoolExecutor(WRITERS, "sshmc-write") as pool:
+            writes = [
+                pool.submit(self._write, batch, record.rows(batch), progress)
+                for batch, progress in enumerate(reached)
+                if progress.state and not progress.from_disk and progress[:2] != self._marks[batch][1:3]
+            ]
+            self._pause = max(SECONDS_BETWEEN_SAVES, sum(write.result() for write in writes) / TIME_SHARE)
 
-    def _write(self, record: Record, batch: int) -> float:
-        """Return the seconds that the state took."""
-        progress = record.progress[batch]
+    def _write(self, batch: int, rows: torch.Tensor, progress: Progress) -> float:
+        """Return the CPU seconds that the state took."""
         assert progress.state is not None
-        last, rows = self._marks[batch], record.rows(batch)
+        last = self._marks[batch]
         checksum, size = last.checksum, rows.shape[1] * len(self._storing) * self._dtype.itemsize
+
+        def parts() -> Iterator[np.ndarray]:
+            nonlocal checksum
+            for part in rows[last.kept : progress.kept].split(max(1, BYTES_A_PART // size)):
+                content = _columns(part.cpu().numpy(), self._storing, self._dtype)
+                checksum = zlib.crc32(content.data, checksum)
+                yield content
+
         if progress.kept > last.kept:
-            with (self._path / f"draws-{batch}.bin").open("ab") as file:
-                file.truncate(last.kept * size)
-                for part in rows[last.kept : progress.kept].split(max(1, BYTES_A_READ // size)):
-                    content = _columns(part.cpu().numpy(), self._storing, self._dtype).data
-                    file.write(content)
-                    checksum = zlib.crc32(content, checksum)
-                file.flush()
-                os.fsync(file.fileno())
-        began = time.perf_counter()
-        mark = _Mark(last.serial + 1, progress.iteration, progress.kept, checksum)
-        arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in progress.state.items()}
-        buffer = io.BytesIO()
-        np.savez(buffer, mark=np.array(mark, np.int64), **arrays)
-        _replace(self._state_file(batch, mark.serial), buffer.getvalue())
-        self._marks[batch] = mark
-        return time.perf_counter() - began
+            files.append(self._path / f"draws-{batch}.bin", last.kept * size, parts())
+        began = time.thread_time()
+        if not self._finished:  # After a further Ctrl-C, the rows may have changed while they were read.
+            mark = _Mark(last.serial + 1, progress.iteration, progress.kept, checksum)
+            arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in progress.state.items()}
+            buffer = io.BytesIO()
+            np.savez(buffer, mark=np.array(mark, np.int64), **arrays)
+            files.replace(self._state_file(batch, mark.serial), buffer.getvalue())
+            self._marks[batch] = mark
+        return time.thread_time() - began
 
 
 def _positions(wanted: list[tuple[Any, int]], held: list[tuple[Any, int]]) -> np.ndarray:

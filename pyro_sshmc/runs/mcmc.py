@@ -191,7 +191,7 @@ class ParallelMCMC:
             finally:
                 try:
                     if checkpoint:
-                        checkpoint.save(record)
+                        checkpoint.finish(record)
                 finally:
                     with torch_threads(1):
                         self._samples, self._diagnostics = record.finish()

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,7 @@ class Chains:
         self.compiled = False
         self._noise_block, self._rows_a_call = -1, 1
 
+    @cached_property
     def _lasting(self) -> dict[str, Tensor]:
         """The memory that one transition leaves for the next, by name."""
         memory = self.memory
@@ -83,7 +85,7 @@ class Chains:
         """All that ``restore`` needs, safe from later changes. Its size is bounded, however long the run."""
         recent = torch.cat([*self._recent, self.memory.rows.statistics[:0]])
         return {
-            **{name: tensor.clone() for name, tensor in self._lasting().items()},
+            **{name: tensor.clone() for name, tensor in self._lasting.items()},
             **named_leaves({"window": self._window.samples, "recent": recent}),
             "counts": on_host([self.iteration, self._gradients, int(self._warned)]),
         }
@@ -91,7 +93,7 @@ class Chains:
     def restore(self, state: Mapping[str, Tensor]) -> None:
         """Go on from a state of chains with the same model, settings and seed. It may be on any device."""
         like = self._dynamics.target.like
-        for name, tensor in self._lasting().items():
+        for name, tensor in self._lasting.items():
             tensor.copy_(state[name])
         self._window = Window(Sample(*(state[f"window.{field}"].to(like) for field in Sample._fields)))
         self._recent = [state["recent"].to(like)]

@@ -2,11 +2,14 @@ import contextlib
 import dataclasses
 import errno
 import json
+import math
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import threading
+import time
 import warnings
 from functools import partial
 
@@ -21,7 +24,8 @@ from hypothesis import strategies as st
 from pyro.infer.autoguide import init_to_value
 
 from pyro_sshmc import CheckpointError
-from pyro_sshmc.runs import checkpoint, fingerprint
+from pyro_sshmc.runs import checkpoint, files, fingerprint
+from pyro_sshmc.runs.record import Record
 from tests.runs import write_format_1
 from tests.runs.models import (
     DATA,
@@ -166,6 +170,73 @@ def test_a_full_disk_raises_and_keeps_what_was_saved(saved, monkeypatch, syncs):
     assert caught.value.errno == errno.ENOSPC and not list(saved.glob("*.tmp"))
     assert_same_run(mcmc, expected)
     assert_same_run(short(saved, 6), expected)
+
+
+def test_a_save_that_fails_in_mid_run_stops_the_run(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 0.0)
+    monkeypatch.setattr(files, "append", full)
+    mcmc = runner(10_000, 0, 1, kernel=eager(), checkpoint=tmp_path)
+    with pytest.raises(OSError, match="No space"):
+        mcmc.run(*DATA)
+    assert 0 < len(mcmc.get_samples()["mu"]) < 10_000
+
+
+def test_sampling_goes_on_while_the_disk_is_busy(tmp_path, monkeypatch):
+    append, sampled, waits = files.append, threading.Event(), []
+
+    def slow(*arguments):
+        waits.append(sampled.wait(30))
+        append(*arguments)
+
+    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 0.0)
+    monkeypatch.setattr("pyro_sshmc.runs.mcmc.SECONDS_A_TURN", 0.0)
+    monkeypatch.setattr(files, "append", slow)
+    after_piece(monkeypatch, sampled.set, 6)
+    first = short(tmp_path, 6)
+    assert len(waits) >= 2 and all(waits)
+    assert_same_run(short(tmp_path, 6), first)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGINT")
+def test_ctrl_c_in_the_last_save_stores_no_changed_draws(saved, monkeypatch):
+    """The run then constrains its draws in place, under the thread that is writing them."""
+    expected, constrained = short(None, 6), threading.Event()
+    append, finish = files.append, Record.finish
+
+    def interrupted(*arguments):
+        time.sleep(0.1)  # So that the run is waiting for this save.
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        constrained.wait(30)
+        append(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", math.inf)
+        patch.setattr(files, "append", interrupted)
+        patch.setattr(Record, "finish", lambda record: (finish(record), constrained.set())[0])
+        short(saved, 6)
+    assert_same_run(short(saved, 6), expected)
+
+
+@pytest.mark.parametrize("direct", ["as the system has it", "refused", "unknown"])
+def test_appended_bytes_arrive_in_order(tmp_path, monkeypatch, direct):
+    def refuse(*_):
+        raise OSError(errno.EINVAL, "Invalid argument")
+
+    if direct == "refused":
+        monkeypatch.setattr(files.os, "open", refuse)
+    elif direct == "unknown":
+        monkeypatch.delattr(os, "O_DIRECT", raising=False)
+    generator, path, expected = np.random.default_rng(0), tmp_path / "bytes", b""
+    for _ in range(6):
+        lengths = generator.choice([1, 511, 512, 2**17, 2**17 + 512, 300_001], 3)
+        parts = [generator.normal(size=(length, 1)) for length in lengths]
+        start = int(generator.integers(len(expected) + 1))
+        files.append(path, start, parts)
+        expected = expected[:start] + b"".join(part.tobytes() for part in parts)
+        assert path.read_bytes() == expected
 
 
 def other_prior(effect, error):
