@@ -20,6 +20,7 @@ import torch
 from scipy.stats import quantile_test
 
 from benchmarks.measures import markdown_table, moments
+from benchmarks.peers.memory import peak_megabytes
 from benchmarks.references import POSTERIORS, quantity
 from pyro_sshmc import SSHMC, ParallelMCMC, diagnose, examples
 
@@ -166,13 +167,11 @@ def kills() -> None:
 
 def _growth(options: dict[str, Any]) -> list[float]:
     """Megabytes: of the draws and statistics kept, and by which the peak exceeds that of a short run."""
-    import resource
-
     peaks = []
     for draws in (2000, 100_000):
         with tempfile.TemporaryDirectory() as folder:
             mcmc = sample("radon", draws, 500, 1, checkpoint=folder, **options)
-        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+        peaks.append(peak_megabytes("self") * 2**20)
     columns = [*mcmc.get_samples().values(), *mcmc._diagnostics[0].per_draw.values()]
     return [sum(column.nbytes for column in columns) / 1e6, (peaks[1] - peaks[0]) / 1e6]
 

@@ -1,7 +1,6 @@
 """How the time a gradient and the memory grow with ten times the groups, or ten times the series' length."""
 
 import multiprocessing
-import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 from statistics import median
@@ -11,6 +10,7 @@ import pyro.distributions as dist
 import torch
 
 from benchmarks.measures import markdown_table
+from benchmarks.peers.memory import peak_megabytes
 from pyro_sshmc import SSHMC, examples
 from pyro_sshmc.sampler.chains import Chains
 
@@ -42,7 +42,7 @@ def measure(case, size):
     torch.set_num_threads(1)
     torch.manual_seed(0)
     for each in (10, size):  # The small run loads what any run needs.
-        before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        before = peak_megabytes("self")
         model, args = CASES[case](each)
         chain = Chains(SSHMC(model)._engine(args, {}, None), WARMUP, [0], [None])
         while chain.iteration < WARMUP:
@@ -53,7 +53,7 @@ def measure(case, size):
             while chain.iteration < stop:
                 gradients += int(chain.advance(stop - chain.iteration).statistics.n_steps.sum())
             times.append(1e6 * (time.perf_counter() - began) / gradients)
-    return median(times), (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    return median(times), peak_megabytes("self") - before
 
 
 def main():
