@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import psutil
 import torch
+from joblib.externals.loky import get_reusable_executor
 from scipy.stats import quantile_test
 
 from benchmarks.measures import markdown_table, moments
@@ -92,15 +93,27 @@ def vectorized() -> None:
     print(markdown_table(["code", "transitions", "1 chain", "64 chains", "ratio"], rows))
 
 
-def processes(draws: int = 500_000) -> None:
-    """Four long chains of radon. If this part runs first, the first run in processes has to start them."""
-    sample("radon", 1, 100, 1)
-    alone, *shared = (
-        seconds(sample, "radon", draws, 1000, chain_method=method, thinning=100, num_workers=2)
-        for method in ("sequential", "processes", "processes")
-    )
-    rows = [[label, alone, own, alone / own] for label, own in zip(("first", "second"), shared, strict=True)]
-    print(markdown_table(["run", "sequential, s", "two processes, s", "ratio"], rows))
+def _long_job(draws: int, chains: int = 4, method: str = "sequential") -> float:
+    return seconds(sample, "radon", draws, 1000, chains, chain_method=method, thinning=100, num_workers=2)
+
+
+def _side_by_side(draws: int) -> float:
+    """Two programs that never communicate run two chains each. Their start-up is not counted."""
+    with multiprocessing.get_context("spawn").Pool(2, torch.set_num_threads, (1,)) as pool:
+        pool.map(_long_job, [10_000] * 2, 1)
+        return statistics.harmonic_mean(pool.starmap(_long_job, [(draws, 2)] * 2, 1))
+
+
+def processes(draws: int = 500_000, rounds: int = 3) -> None:
+    """Four long chains of radon. Two separate programs show what the machine's second core is worth."""
+    _long_job(100)
+    rows = []
+    for number in range(1, 1 + rounds):
+        get_reusable_executor().shutdown()  # Every round pays for starting its workers.
+        shared, alone, apart = _long_job(draws, method="processes"), _long_job(draws), _side_by_side(draws)
+        rows.append([number, alone, shared, alone / shared, apart, alone / apart])
+    header = ["round", "sequential, s", "two processes, s", "ratio", "two programs, s", "ratio"]
+    print(markdown_table(header, rows))
 
 
 def checkpoints(pairs: int = 50) -> None:

@@ -22,7 +22,7 @@ from pyro_sshmc.runs.record import Record
 from pyro_sshmc.sampler import SSHMC
 
 SHORTEST_LEG, LONGEST_LEG = 1.0, 8.0
-"""Seconds. Legs grow with the run: a short one costs more traffic, and a long one more work if it is lost."""
+"""Seconds. A short leg costs more traffic, and a long one more work if it is lost."""
 SMALL_ORDER = 2**18
 """Bytes. A larger order is sent only when a worker lacks it."""
 
@@ -84,6 +84,19 @@ def _report_lost_tasks(backend: Any) -> Iterator[None]:
         vars(backend).pop(name, None)
 
 
+def leg_seconds(elapsed: float, done: int, left: int, share: float) -> float:
+    """Legs grow with the run, and shrink near its end, where a worker that finishes early has to wait.
+
+    Args:
+        elapsed: Seconds so far.
+        done: Transitions made in that time.
+        left: Transitions to go.
+        share: The part of the unfinished batches that run at once.
+    """
+    needed = share * elapsed * left / max(done, 1)
+    return min(max(SHORTEST_LEG, min(elapsed, needed) / 4), LONGEST_LEG)
+
+
 def run_in_processes(
     order: bytes, record: Record, collect: Callable[[Piece], None], most_seconds: float, workers: int | None
 ) -> None:
@@ -94,13 +107,16 @@ def run_in_processes(
     backend, configured = get_active_backend()
     workers = workers or configured or (-1 if on_dask() else min(len(record.progress), joblib.cpu_count()))
     token, began, wanted = uuid.uuid4().hex, time.perf_counter(), True
+    before, total = record.transitions(), len(record.job.starts) * record.job.transitions
     heard: set[str] = set()
     try:
         with _report_lost_tasks(backend), joblib.Parallel(workers, batch_size=1, pre_dispatch="all") as pool:
             while waiting := [k for k, each in enumerate(record.progress) if each.kept < record.job.draws]:
                 waiting.sort(key=lambda number: record.progress[number].iteration)
                 chosen = waiting[: max(1, joblib.effective_n_jobs(workers))]
-                seconds = min(max(SHORTEST_LEG, (time.perf_counter() - began) / 4), LONGEST_LEG, most_seconds)
+                made, share = record.transitions(), len(chosen) / len(waiting)
+                seconds = leg_seconds(time.perf_counter() - began, made - before, total - made, share)
+                seconds = min(seconds, most_seconds)
                 sent = order if wanted or len(order) <= SMALL_ORDER else None
                 leg = joblib.delayed(worker.run_leg)
                 legs = [leg(token, sent, k, pickle.dumps(record.progress[k]), seconds) for k in chosen]

@@ -38,6 +38,22 @@ def fails_far_out(fail):
     return {"kernel": eager(None, potential_fn=potential), "initial_params": starts, "data": ()}
 
 
+@pytest.mark.parametrize(("batches", "workers"), [(4, 2), (3, 2), (32, 8)])
+def test_workers_wait_little_at_the_end_of_a_run(batches, workers):
+    """A simulated clock, on which batches of a million transitions run at different speeds."""
+    speeds = 30_000 * (1 + torch.rand(batches, generator=torch.Generator().manual_seed(0)) / 2)
+    left, clock, legs = torch.full([batches], 1e6), 0.0, []
+    for _ in range(1000):
+        if not (waiting := int((left > 0).sum())):
+            break
+        chosen, to_go = left.argsort(descending=True)[: min(workers, waiting)], int(left.sum())
+        legs.append(processes.leg_seconds(clock, batches * 10**6 - to_go, to_go, len(chosen) / waiting))
+        clock += min(legs[-1], float((left / speeds)[chosen].max()))
+        left[chosen] = (left - legs[-1] * speeds)[chosen].clamp(min=0)
+    assert max(legs) > 3 * processes.SHORTEST_LEG
+    assert clock <= float((1e6 / speeds).sum()) / workers + 2 * processes.SHORTEST_LEG
+
+
 def test_processes_give_the_posterior_and_the_draws_of_sequential_chains(monkeypatch, tmp_path):
     def in_a_cell(effect, error):  # No process can import it.
         models.schools(effect, error)
