@@ -11,6 +11,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -99,9 +100,9 @@ def _long_job(draws: int, chains: int = 4, method: str = "sequential") -> float:
 
 def _side_by_side(draws: int) -> float:
     """Two programs that never communicate run two chains each. Their start-up is not counted."""
-    with multiprocessing.get_context("spawn").Pool(2, torch.set_num_threads, (1,)) as pool:
-        pool.map(_long_job, [10_000] * 2, 1)
-        return statistics.harmonic_mean(pool.starmap(_long_job, [(draws, 2)] * 2, 1))
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)) as pool:
+        list(pool.map(_long_job, [10_000] * 2))
+        return statistics.harmonic_mean(list(pool.map(_long_job, [draws] * 2, [2] * 2)))
 
 
 def processes(draws: int = 500_000, rounds: int = 3) -> None:
@@ -109,8 +110,9 @@ def processes(draws: int = 500_000, rounds: int = 3) -> None:
     _long_job(100)
     rows = []
     for number in range(1, 1 + rounds):
-        get_reusable_executor().shutdown()  # Every round pays for starting its workers.
-        shared, alone, apart = _long_job(draws, method="processes"), _long_job(draws), _side_by_side(draws)
+        shared = _long_job(draws, method="processes")
+        get_reusable_executor(reuse=True).shutdown()  # Every round pays for starting its workers.
+        alone, apart = _long_job(draws), _side_by_side(draws)
         rows.append([number, alone, shared, alone / shared, apart, alone / apart])
     header = ["round", "sequential, s", "two processes, s", "ratio", "two programs, s", "ratio"]
     print(markdown_table(header, rows))
@@ -193,8 +195,8 @@ def memory() -> None:
     """100,000 draws of radon with a checkpoint, each case in a fresh process."""
     rows = []
     for options in ({}, {"thinning": 100}):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            rows.append([options.get("thinning", 1), *pool.apply(_growth, (options,))])
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            rows.append([options.get("thinning", 1), *pool.submit(_growth, options).result()])
     print(markdown_table(["thinning", "kept, MB", "growth, MB"], rows))
 
 
