@@ -105,7 +105,7 @@ def _side_by_side(draws: int) -> float:
         return statistics.harmonic_mean(list(pool.map(_long_job, [draws] * 2, [2] * 2)))
 
 
-def processes(draws: int = 500_000, rounds: int = 3) -> None:
+def processes(draws: int = 1_000_000, rounds: int = 3) -> None:
     """Four long chains of radon. Two separate programs show what the machine's second core is worth."""
     _long_job(100)
     rows = []
