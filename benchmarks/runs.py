@@ -118,10 +118,10 @@ def processes(draws: int = 1_000_000, rounds: int = 3) -> None:
     print(markdown_table(header, rows))
 
 
-def checkpoints(pairs: int = 50) -> None:
+def checkpoints() -> None:
     """Four chains of radon that keep every draw. The cost is the median over pairs of runs, in alternating order."""
     rows = []
-    for draws in (1000, 15_000):
+    for draws, pairs in ((1000, 300), (15_000, 150), (100_000, 40)):
         times = []
         for number in range(1 + pairs):
             with tempfile.TemporaryDirectory() as folder:
@@ -133,8 +133,8 @@ def checkpoints(pairs: int = 50) -> None:
         costs = saved / plain - 1
         interval = quantile_test(costs).confidence_interval(0.9)
         middle, low, high = (f"{cost:+.1%}" for cost in (np.median(costs), *interval))
-        rows.append([draws, size / 1e6, np.median(plain), np.median(saved), middle, f"{low} to {high}"])
-    print(markdown_table(["draws", "MB", "without, s", "with, s", "cost", "90% interval"], rows))
+        rows.append([draws, pairs, size / 1e6, *np.median([plain, saved], 1), middle, f"{low} to {high}"])
+    print(markdown_table(["draws", "pairs", "MB", "without, s", "with, s", "cost", "90% interval"], rows))
 
 
 def _victim(folder: str | None) -> ParallelMCMC:

@@ -31,6 +31,7 @@ SECONDS_BETWEEN_SAVES = 1.0
 TIME_SHARE = 0.02
 """Saves become rarer where the state would take more of the run than this. Draws cost the same anyway."""
 BYTES_A_PART = 2**22
+BYTES_WORTH_A_WRITE = 2**21
 WRITERS = 4
 
 Manifest = dict[str, Any]
@@ -60,6 +61,8 @@ class Checkpoint:
         self._path, self._interval = Path(path).expanduser().absolute(), interval
         self.manifest: Manifest | None = None
         self._marks: list[_Mark] = []
+        self._appended: list[tuple[int, int]] = []
+        """The number and the CRC-32 of each batch's draws on the disk, which may be ahead of its mark."""
         self._saver = ThreadPoolExecutor(1, "sshmc-save")
         self._saving: Future[None] | None = None
         self._pause = SECONDS_BETWEEN_SAVES
@@ -154,6 +157,7 @@ class Checkpoint:
         self._reading, self._storing = _positions(own, stored), _positions(stored, own)
         self._dtype = np.dtype(self.manifest["dtype"])
         self._marks = [self._load(record, number) for number in range(len(job.batches))]
+        self._appended = [(mark.kept, mark.checksum) for mark in self._marks]
         self._latest = time.perf_counter()
 
     def _state_file(self, batch: int, serial: int) -> Path:
@@ -213,6 +217,18 @@ class Checkpoint:
         if due:
             self._latest = time.perf_counter()
             self._saving = self._saver.submit(self._save, record, list(record.progress))
+        elif self._nears_end(record):
+            self._saving = self._saver.submit(self._append_all, record, list(record.progress))
+
+    def _nears_end(self, record: Record) -> bool:
+        """Whether most of the last save's draws can be written now. The run has to wait for that save."""
+        kept = sum(progress.kept for progress in record.progress)
+        waiting = kept - sum(count for count, _ in self._appended)
+        to_come = record.job.draws * len(record.progress) - kept
+        return waiting >= to_come and waiting * self._row_size(record.rows(0)) >= BYTES_WORTH_A_WRITE
+
+    def _row_size(self, rows: torch.Tensor) -> int:
+        return rows.shape[1] * len(self._storing) * self._dtype.itemsize
 
     def finish(self, record: Record) -> None:
         """Make the last save, which repeats any that failed. However it ends, the record may then change."""
@@ -231,24 +247,33 @@ class Checkpoint:
             ]
             self._pause = max(SECONDS_BETWEEN_SAVES, sum(write.result() for write in writes) / TIME_SHARE)
 
-    def _write(self, batch: int, rows: torch.Tensor, progress: Progress) -> float:
-        """Return the CPU seconds that the state took."""
-        assert progress.state is not None
-        last = self._marks[batch]
-        checksum, size = last.checksum, rows.shape[1] * len(self._storing) * self._dtype.itemsize
+    def _append_all(self, record: Record, reached: list[Progress]) -> None:
+        with self._writing(), ThreadPoolExecutor(WRITERS, "sshmc-write") as pool:
+            list(pool.map(lambda k: self._append(k, record.rows(k), reached[k].kept), range(len(reached))))
+
+    def _append(self, batch: int, rows: torch.Tensor, kept: int) -> int:
+        """Bring the batch's file to that many draws, and return their CRC-32."""
+        (first, checksum), size = self._appended[batch], self._row_size(rows)
 
         def parts() -> Iterator[np.ndarray]:
             nonlocal checksum
-            for part in rows[last.kept : progress.kept].split(max(1, BYTES_A_PART // size)):
+            for part in rows[first:kept].split(max(1, BYTES_A_PART // size)):
                 content = _columns(part.cpu().numpy(), self._storing, self._dtype)
                 checksum = zlib.crc32(content.data, checksum)
                 yield content
 
-        if progress.kept > last.kept:
-            files.append(self._path / f"draws-{batch}.bin", last.kept * size, parts())
+        if kept > first:
+            files.append(self._path / f"draws-{batch}.bin", first * size, parts())
+            self._appended[batch] = kept, checksum
+        return checksum
+
+    def _write(self, batch: int, rows: torch.Tensor, progress: Progress) -> float:
+        """Return the CPU seconds that the state took."""
+        assert progress.state is not None
+        checksum = self._append(batch, rows, progress.kept)
         began = time.thread_time()
         if not self._finished:  # After a further Ctrl-C, the rows may have changed while they were read.
-            mark = _Mark(last.serial + 1, progress.iteration, progress.kept, checksum)
+            mark = _Mark(self._marks[batch].serial + 1, progress.iteration, progress.kept, checksum)
             arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in progress.state.items()}
             buffer = io.BytesIO()
             np.savez(buffer, mark=np.array(mark, np.int64), **arrays)

@@ -200,6 +200,34 @@ def test_sampling_goes_on_while_the_disk_is_busy(tmp_path, monkeypatch):
     assert_same_run(short(tmp_path, 6), first)
 
 
+@pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
+def test_draws_written_ahead_of_the_last_save_count_only_after_it(tmp_path, monkeypatch, chain_method):
+    folder, killed, finish = tmp_path / "run", tmp_path / "killed", checkpoint.Checkpoint.finish
+    sample = partial(short, num_chains=2, chain_method=chain_method)
+    expected = sample(None, 12)
+    sample(folder, 3)
+    before = contents(folder)
+
+    def copy_first(self, record):
+        self._saving.result()
+        shutil.copytree(folder, killed, ignore=shutil.ignore_patterns("lock"))
+        finish(self, record)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", math.inf)
+        patch.setattr(checkpoint, "BYTES_WORTH_A_WRITE", 1)
+        patch.setattr("pyro_sshmc.runs.mcmc.SECONDS_A_TURN", 0.0)
+        patch.setattr(checkpoint.Checkpoint, "finish", copy_first)
+        sample(folder, 12)
+    changed = {name for name, content in contents(killed).items() if content != before[name]}
+    assert "draws-0.bin" in changed and changed <= {"draws-0.bin", "draws-1.bin"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*torn")
+        for path in (killed, folder):
+            assert_same_run(sample(path, 12), expected)
+    assert contents(killed)["draws-0.bin"] == contents(folder)["draws-0.bin"]
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGINT")
 def test_ctrl_c_in_the_last_save_stores_no_changed_draws(saved, monkeypatch):
     """The run then constrains its draws in place, under the thread that is writing them."""
