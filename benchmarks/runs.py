@@ -121,7 +121,7 @@ def processes(draws: int = 1_000_000, rounds: int = 3) -> None:
 def checkpoints() -> None:
     """Four chains of radon that keep every draw. The cost is the median over pairs of runs, in alternating order."""
     rows = []
-    for draws, pairs in ((1000, 300), (15_000, 150), (100_000, 40)):
+    for draws, pairs in ((1000, 150), (15_000, 60), (100_000, 15)):
         times = []
         for number in range(1 + pairs):
             with tempfile.TemporaryDirectory() as folder:
