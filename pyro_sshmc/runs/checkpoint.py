@@ -190,8 +190,7 @@ class Checkpoint:
 
     def _read_draws(self, record: Record, batch: int, mark: _Mark) -> bool:
         rows, checksum = record.rows(batch), 0
-        shape = (rows.shape[1], len(self._storing))
-        size = math.prod(shape) * self._dtype.itemsize
+        shape, size = (rows.shape[1], len(self._storing)), self._row_size(rows)
         step = max(1, BYTES_A_PART // size)
         with suppress(FileNotFoundError), (self._path / f"draws-{batch}.bin").open("rb") as file:
             for first in range(0, mark.kept, step):
