@@ -25,8 +25,14 @@ nav:
   - stein.md
   - ordinal.md
   - regression.md
-  - benchmarks.md
-  - paper.md
+  - Benchmarks:
+      - benchmarks.md
+      - benchmarks-peers.md
+      - paper.md
+      - benchmarks-runs.md
+      - benchmarks-stein.md
+      - benchmarks-ordinal.md
+      - benchmarks-regression.md
   - architecture.md
   - api.md
   - credits.md

@@ -33,7 +33,7 @@ def calibrate(rescale, replications, seed):
     """For each quantity, the p-value of a χ² test that the true value's rank among the draws is uniform."""
     pyro.set_rng_seed(seed)
     counts = torch.zeros(GROUPS, dtype=torch.float64)
-    dynamics = SSHMC(model, rescale=rescale)._engine((counts,), {}, None).dynamics
+    dynamics = SSHMC(model, rescale=rescale).driver.engine((counts,), {}, None).dynamics
     ranks = {}
     for replication in range(replications):
         truth = pyro.poutine.trace(pyro.poutine.uncondition(model)).get_trace(counts).nodes

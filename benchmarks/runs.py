@@ -121,7 +121,7 @@ def processes(draws: int = 1_000_000, rounds: int = 3) -> None:
 def checkpoints() -> None:
     """Four chains of radon that keep every draw. The cost is the median over pairs of runs, in alternating order."""
     rows = []
-    for draws, pairs in ((1000, 150), (15_000, 60), (100_000, 15)):
+    for draws, pairs in ((15_000, 8),):
         times = []
         for number in range(1 + pairs):
             with tempfile.TemporaryDirectory() as folder:
@@ -187,7 +187,7 @@ def _growth(options: dict[str, Any]) -> list[float]:
         with tempfile.TemporaryDirectory() as folder:
             mcmc = sample("radon", draws, 500, 1, checkpoint=folder, **options)
         peaks.append(peak_megabytes("self") * 2**20)
-    columns = [*mcmc.get_samples().values(), *mcmc._diagnostics[0].per_draw.values()]
+    columns = [*mcmc.get_samples().values(), *mcmc.finished.chains[0].per_draw.values()]
     return [sum(column.nbytes for column in columns) / 1e6, (peaks[1] - peaks[0]) / 1e6]
 
 

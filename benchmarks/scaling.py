@@ -44,7 +44,7 @@ def measure(case, size):
     for each in (10, size):  # The small run loads what any run needs.
         before = peak_megabytes("self")
         model, args = CASES[case](each)
-        chain = Chains(SSHMC(model)._engine(args, {}, None), WARMUP, [0], [None])
+        chain = Chains(SSHMC(model).driver.engine(args, {}, None), WARMUP, [0], [None])
         while chain.iteration < WARMUP:
             chain.advance(WARMUP)
         times = []

@@ -10,18 +10,26 @@ import pytest
 from pyro_sshmc.extras import require
 
 PACKAGE = Path(__file__).parents[1] / "pyro_sshmc"
-SAMPLER = {"distributions", "compiler", "model", "geometry", "sampler"}
+GROUND = {"extras", "messages", "tensors", "mixing", "cores"}
+GEOMETRY = {"distributions", "compiler", "model", "geometry"}
+SAMPLER = GEOMETRY | {"sampler", "sampler.transitions", "sampler.warmup"}
+RUNS = SAMPLER | {"diagnostics", "runs", "runs.checkpoints"}
 ALLOWED = {
-    "extras": set(),
-    "distributions": set(),
-    "compiler": {"distributions"},
-    "model": {"distributions"},
-    "geometry": {"model", "distributions"},
-    "sampler": SAMPLER,
-    "stein": {"model"},
-    "ordinal": {"distributions"},
-    "runs": SAMPLER | {"stein"},
-    "regression": SAMPLER | {"runs"},
+    **dict.fromkeys(GROUND, GROUND),
+    "compiler": set(),
+    "distributions": GROUND,
+    "tables": GROUND,
+    "model": GROUND | {"distributions"},
+    "geometry": GROUND | {"model", "distributions"},
+    "sampler.transitions": GROUND | GEOMETRY,
+    "sampler.warmup": GROUND | GEOMETRY | {"sampler.transitions"},
+    "sampler": GROUND | SAMPLER,
+    "stein": GROUND | {"model"},
+    "ordinal": GROUND | {"distributions", "tables"},
+    "diagnostics": GROUND | SAMPLER | {"stein"},
+    "runs.checkpoints": GROUND | SAMPLER,
+    "runs": GROUND | RUNS,
+    "regression": GROUND | RUNS | {"tables"},
 }
 SOURCES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
@@ -44,14 +52,21 @@ def imports(module):
 
 
 def part(module):
-    return (*module.split("."), "")[1]
+    """The folder that holds a module, or the module itself on the ground floor."""
+    names = module.split(".")[1:]
+    return ".".join(names if len(names) < 2 or PACKAGE.joinpath(*names).is_dir() else names[:-1])
 
 
-def test_packages_import_one_way():
+def test_packages_and_their_subfolders_import_one_way():
     for module in SOURCES:
         if part(module) in ALLOWED:
-            assert set(map(part, imports(module))) <= ALLOWED[part(module)] | {part(module), "extras"}, module
+            assert set(map(part, imports(module))) <= ALLOWED[part(module)] | {part(module)}, module
     assert set(map(part, SOURCES)) == {*ALLOWED, "examples", ""}
+
+
+def test_runners_and_diagnostics_keep_out_of_the_kernel():
+    outside = [text for module, text in SOURCES.items() if part(module).startswith(("runs", "diagnostics"))]
+    assert outside and not any(re.search(r"kernel\._", text) for text in outside)
 
 
 def test_modules_form_no_cycle():

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from pyro_sshmc import SSHMC
 from pyro_sshmc.compiler import flow
-from pyro_sshmc.sampler import step_size
 from pyro_sshmc.sampler.compilation import Engine
 from pyro_sshmc.sampler.dynamics import STEP_JITTER, Dynamics, read_target
-from pyro_sshmc.sampler.hamiltonian import HYPERS, PARAMS, Hamiltonian, PhasePoint
-from pyro_sshmc.sampler.integrators import block_force, block_leapfrog
-from pyro_sshmc.sampler.metropolis import Metropolis
-from pyro_sshmc.sampler.state import DIVERGENCE, Memory, Statistics, on_host
-from pyro_sshmc.sampler.uniforms import Stream, uniform
+from pyro_sshmc.sampler.transitions import step_size
+from pyro_sshmc.sampler.transitions.hamiltonian import HYPERS, PARAMS, Hamiltonian, PhasePoint
+from pyro_sshmc.sampler.transitions.integrators import block_force, block_leapfrog
+from pyro_sshmc.sampler.transitions.metropolis import Metropolis
+from pyro_sshmc.sampler.transitions.state import DIVERGENCE, Memory, Statistics, on_host
+from pyro_sshmc.sampler.transitions.uniforms import Stream, uniform
 
 TARGET_ACCEPTANCE, FIRST_HYPER_STEP = 0.8, 1e-3
 
@@ -110,7 +110,7 @@ class Gibbs(Joint):
 def make_engine(model: Any, args: Sequence[Any], transition: type[Joint] | None, **options: Any) -> Engine:
     """The engine of ``SSHMC(model, **options)``, with its transition replaced if one is given."""
     options = {"jit_compile": True, "target_accept_prob": TARGET_ACCEPTANCE, **options}
-    settings = SSHMC(model, num_steps=2 if transition else None, **options)._settings
+    settings = SSHMC(model, num_steps=2 if transition else None, **options).driver.settings
     dynamics = Dynamics(read_target(settings, args, {}, None), settings)
     if transition:
         dynamics.transition = transition(dynamics.transition)

@@ -33,8 +33,8 @@ def run(job: Job, data: Sequence[Any]) -> Run:
         draws = mcmc.get_samples(group_by_chain=True)
         seconds = time.perf_counter() - start
     # The public diagnostics would also compute every coordinate's ESS.
-    gradients = sum(chain["gradient evaluations"] for chain in mcmc._diagnostics)
-    divergences = sum(len(chain["divergences"]) for chain in mcmc._diagnostics)
+    gradients = sum(chain["gradient evaluations"] for chain in mcmc.finished.chains)
+    divergences = sum(len(chain["divergences"]) for chain in mcmc.finished.chains)
     return Run(draws, seconds, max(waits, default=None), gradients, divergences)
 
 
@@ -44,7 +44,7 @@ def gradient_time(job: Job, data: Sequence[Any]) -> float:
     kernel = pyro_sshmc.SSHMC(
         model, rescale=job.sampler == OURS, max_tree_depth=job.probe_depth, jit_compile=True
     )
-    chain = Chains(kernel._engine(args, {}, None), job.probe_draws, [job.seed], [None])
+    chain = Chains(kernel.driver.engine(args, {}, None), job.probe_draws, [job.seed], [None])
 
     def draw() -> int:
         stop, kept = chain.iteration + job.probe_draws, []

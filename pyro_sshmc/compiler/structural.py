@@ -247,5 +247,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "cumsum": partial(_scan, "cumsum"),
     "cumprod": partial(_scan, "cumprod"),
     "linear_recurrence": partial(_recurrence, "linear_recurrence"),
+    "cumprod_adjoint": partial(_recurrence, "linear_recurrence"),
     "information_recurrence": partial(_recurrence, "information_recurrence"),
 }

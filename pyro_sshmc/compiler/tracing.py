@@ -18,9 +18,9 @@ from pyro_sshmc.compiler import elementwise, linalg, structural
 from pyro_sshmc.compiler.builder import Builder
 from pyro_sshmc.compiler.decompositions import DECOMPOSITIONS
 from pyro_sshmc.compiler.ir import C_TYPES, CompilationError, View
+from pyro_sshmc.compiler.products import cumulative_product
 from pyro_sshmc.compiler.storage import Storages, fills_storage
 from pyro_sshmc.compiler.trees import leaves, map_leaves
-from pyro_sshmc.distributions.recurrence import cumulative_product
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _RULES = structural.RULES | linalg.RULES
@@ -83,7 +83,7 @@ class _Escapes(TorchFunctionMode):
         if name in _COPYING and any(map(self._storages.is_dynamic, _tensors(listed))):
             raise CompilationError("it copies latent values with torch.tensor([...]); use torch.stack")
         if (
-            name == "cumprod"
+            func in (torch.cumprod, Tensor.cumprod)
             and args[0].is_floating_point()
             and args[0].dim()
             and (kwargs or {}).keys() <= {"dim"}

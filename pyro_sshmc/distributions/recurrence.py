@@ -106,8 +106,3 @@ def linear_recurrence(gain: Tensor, drive: Tensor, reverse: bool = False) -> Ten
 def information_recurrence(own: Tensor, gain: Tensor, noise: Tensor) -> Tensor:
     """``β[t − 1] = own[t − 1] + gain[t]·β[t]/(1 + noise[t]·β[t])``: the backward information filter."""
     return _Information.apply(*_aligned(own, gain, noise))
-
-
-def cumulative_product(x: Tensor, dim: int) -> Tensor:
-    x = x.movedim(dim, -1)
-    return linear_recurrence(x, torch.nn.functional.pad(x[..., :1], (0, x.shape[-1] - 1))).movedim(-1, dim)

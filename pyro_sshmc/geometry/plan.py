@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_sshmc.geometry.priors import read_geometry
 from pyro_sshmc.geometry.shapes import LARGEST_EXACT_BLOCK, MOST_DENSE_ENTRIES, DenseGeometry, broadcasts_to
+from pyro_sshmc.messages import listing
 from pyro_sshmc.model import Prior, Target
 from pyro_sshmc.model.inspection import ancestors
 from pyro_sshmc.model.sites import unwrap
@@ -82,10 +83,6 @@ def _read_priors(target: Target) -> dict[str, _Reading]:
     return readings
 
 
-def _listed(names: Collection[str]) -> str:
-    return ", ".join(sorted(names))
-
-
 def _treat(
     parents: frozenset[str], reading: _Reading, rescale: bool, is_hyper: bool, own_block: Collection[str]
 ) -> tuple[Treatment, str]:
@@ -97,14 +94,14 @@ def _treat(
     if rescale:
         return (
             "rescaled",
-            f"its prior depends on {_listed(parents)}" if parents else "its prior is correlated",
+            f"its prior depends on {listing(sorted(parents))}" if parents else "its prior is correlated",
         )
     if is_hyper:
         return "constant mass", "it is a hyperparameter that is not rescaled"
     if clash := reading.scale_parents.intersection(own_block):
-        return "constant mass", f"its prior's precision depends on {_listed(clash)}, in its own block"
+        return "constant mass", f"its prior's precision depends on {listing(sorted(clash))}, in its own block"
     if reading.scale_parents:
-        return "automatic mass", f"its prior's precision depends on {_listed(reading.scale_parents)}"
+        return "automatic mass", f"its prior's precision depends on {listing(sorted(reading.scale_parents))}"
     if correlated:
         return "automatic mass", "its prior is correlated"
     return "constant mass", "its prior's precision depends on no latent site"

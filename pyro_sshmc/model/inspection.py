@@ -11,9 +11,9 @@ from torch.distributions import Transform, biject_to
 from pyro_sshmc.model import validity
 from pyro_sshmc.model.handler import SiteHandler, sample_sites
 from pyro_sshmc.model.observations import check_observed, warn_outside_support
-from pyro_sshmc.model.placement import widest_dtype
 from pyro_sshmc.model.sites import LatentSite, Message, tensors_in, unconstrained_shape
 from pyro_sshmc.model.target import NUMERICAL_ERRORS
+from pyro_sshmc.tensors import widest_dtype
 
 TRIALS = 30
 

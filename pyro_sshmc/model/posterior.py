@@ -17,10 +17,10 @@ from torch.distributions import Transform
 
 from pyro_sshmc.model.handler import Finished, SiteHandler, sample_sites
 from pyro_sshmc.model.inspection import inspect, transform_for
-from pyro_sshmc.model.placement import common_device, default_to, named_tensors, widest_dtype
 from pyro_sshmc.model.sites import Assign, Message, Prior
 from pyro_sshmc.model.target import NUMERICAL_ERRORS, Run, StructureError, Target
 from pyro_sshmc.model.validity import count_breaches
+from pyro_sshmc.tensors import common_device, default_to, named_tensors, widest_dtype
 
 
 class Posterior(Target):

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions.transforms import identity_transform
 
-from pyro_sshmc.model.placement import common_device, widest_dtype
 from pyro_sshmc.model.sites import Assign, LatentSite, Prior
 from pyro_sshmc.model.target import Run, Target
+from pyro_sshmc.tensors import common_device, widest_dtype
 
 
 class Potential(Target):

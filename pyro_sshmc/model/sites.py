@@ -1,6 +1,5 @@
 """Records of latent sites, and the reading of Pyro's site messages."""
 
-import difflib
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +9,8 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 from torch.distributions import ComposeTransform, Distribution, Independent, IndependentTransform, Transform
+
+from pyro_sshmc.messages import suggestion
 
 Message = dict[str, Any]
 Mask = Tensor | bool | None
@@ -101,9 +102,7 @@ def unconstrained_shape(transform: Transform, shape: torch.Size) -> torch.Size:
 
 
 def unknown_site(argument: str, name: str, latent: Collection[str]) -> ValueError:
-    nearest = difflib.get_close_matches(str(name), list(latent), n=1, cutoff=0.5)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return ValueError(
-        f"{argument} names {name!r}, which is not a latent site of the model.{hint} "
+        f"{argument} names {name!r}, which is not a latent site of the model.{suggestion(name, latent)} "
         f"Latent sites: {', '.join(latent)}."
     )

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_sshmc.messages import listing, warn
 from pyro_sshmc.ordinal.factor_analysis import FactorFit, Workings
 from pyro_sshmc.ordinal.inference import scale_and_shift, tail
-from pyro_sshmc.ordinal.messages import listing, warn
+from pyro_sshmc.ordinal.messages import OrdinalWarning
 from pyro_sshmc.ordinal.moments import squared_norm
 from pyro_sshmc.ordinal.optimise import minimise
 
@@ -77,7 +78,7 @@ def difference_test(first: FactorFit, second: FactorFit) -> DifferenceTest:
             f"The plain difference of {general.estimator.name} statistics is not chi-square, so its p-value "
             "is unreliable. Use WLSMV or ULSMV."
         )
-    warn(notes)
+    warn(*notes, category=OrdinalWarning)
     return DifferenceTest(chisq, df, tail(chisq, df), method)
 
 

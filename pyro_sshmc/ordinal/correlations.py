@@ -11,11 +11,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sshmc.ordinal.items import MAX_CATEGORIES, Items, as_table, pair_matrix, read_items
+from pyro_sshmc.messages import warn
+from pyro_sshmc.ordinal.items import MAX_CATEGORIES, Items, pair_matrix, read_items
 from pyro_sshmc.ordinal.joint import check_size, joint_likelihood
-from pyro_sshmc.ordinal.messages import NOT_CONVERGED, choose, warn
+from pyro_sshmc.ordinal.messages import NOT_CONVERGED, OrdinalWarning, choose
 from pyro_sshmc.ordinal.report import heat_map
 from pyro_sshmc.ordinal.two_step import check_correlations, two_step
+from pyro_sshmc.tables.frames import as_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -98,7 +100,7 @@ def polychoric(
         estimates = two_step(items, notes)
         statistics, variances, covariance = estimates.statistics, estimates.variances, estimates.covariance
     notes += check_correlations(items, statistics)
-    warn(notes)
+    warn(*notes, category=OrdinalWarning)
     return PolychoricResult(
         corr=correlation_table(items.names, statistics, 1.0),
         se=correlation_table(items.names, variances.sqrt(), 0.0),

@@ -4,8 +4,8 @@ import pandas as pd
 import torch
 from scipy import special
 
+from pyro_sshmc.messages import listing
 from pyro_sshmc.ordinal.inference import Solution
-from pyro_sshmc.ordinal.messages import listing
 from pyro_sshmc.ordinal.structure import Structure
 from pyro_sshmc.ordinal.two_step import check_definite
 

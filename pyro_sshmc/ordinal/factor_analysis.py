@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pyro_sshmc.messages import warn
 from pyro_sshmc.ordinal.correlations import correlation_table
 from pyro_sshmc.ordinal.estimates import check_admissible, parameter_table
 from pyro_sshmc.ordinal.inference import Estimator, Solution, find_estimator, infer
-from pyro_sshmc.ordinal.items import MAX_CATEGORIES, Items, as_table, read_items
+from pyro_sshmc.ordinal.items import MAX_CATEGORIES, Items, read_items
 from pyro_sshmc.ordinal.measures import fit_measures
-from pyro_sshmc.ordinal.messages import choose, warn
+from pyro_sshmc.ordinal.messages import OrdinalWarning, choose
 from pyro_sshmc.ordinal.moments import Moments
 from pyro_sshmc.ordinal.optimise import Minimum, check_identified, minimise
 from pyro_sshmc.ordinal.report import headline, heat_map, summarise
@@ -19,6 +20,7 @@ from pyro_sshmc.ordinal.start import starting_values
 from pyro_sshmc.ordinal.structure import Structure
 from pyro_sshmc.ordinal.syntax import parse
 from pyro_sshmc.ordinal.two_step import check_correlations, two_step
+from pyro_sshmc.tables.frames import as_table
 
 _ATTEMPTS = 5
 
@@ -139,7 +141,7 @@ def cfa(
             "Under parameterization='theta', an item whose residual variance would be zero or less sends its "
             "loading to infinity. parameterization='delta' shows whether there is one."
         )
-    warn(notes)
+    warn(*notes, category=OrdinalWarning)
     # The table and the measures are often shown without the fit that they came from.
     failure = {} if solution.converged else {"converged": False}
     return FactorFit(

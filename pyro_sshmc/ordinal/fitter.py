@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.distributions.bivariate_normal import as_tensors
+from pyro_sshmc.messages import warn
 from pyro_sshmc.ordinal.inference import find_estimator, infer
-from pyro_sshmc.ordinal.messages import warn
+from pyro_sshmc.ordinal.messages import OrdinalWarning
 from pyro_sshmc.ordinal.moments import Moments, covariance_root
 from pyro_sshmc.ordinal.optimise import Problem, check_identified, minimise
 from pyro_sshmc.ordinal.report import headline
@@ -93,7 +94,7 @@ def least_squares(
     flat = start.double().flatten()
     check_identified(problem, moments, flat)
     solution = infer(problem, moments, minimise(problem, moments, flat, max_iterations), method)
-    warn(solution.notes)
+    warn(*solution.notes, category=OrdinalWarning)
     return LeastSquaresFit(
         estimates=solution.parameters.reshape(start.shape).to(start.dtype),
         se=solution.vcov.diagonal().sqrt().reshape(start.shape).to(start.dtype),

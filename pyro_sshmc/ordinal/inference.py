@@ -11,7 +11,8 @@ import torch
 from scipy.special import chdtrc
 from torch import Tensor
 
-from pyro_sshmc.ordinal.messages import NOT_CONVERGED, choose, listing
+from pyro_sshmc.messages import listing
+from pyro_sshmc.ordinal.messages import NOT_CONVERGED, choose
 from pyro_sshmc.ordinal.moments import Moments, squared_norm
 from pyro_sshmc.ordinal.optimise import Minimum, Problem, undetermined
 

@@ -1,6 +1,6 @@
 """A user's table, read as the category numbers of ordinal items."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +8,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sshmc.ordinal.columns import Column, read_column, tidy
-from pyro_sshmc.ordinal.messages import FILE_ADVICE, choose, listing
+from pyro_sshmc.messages import listing
+from pyro_sshmc.ordinal.messages import FILE_ADVICE, choose
+from pyro_sshmc.tables.categories import Column, read_column
 
 MAX_CATEGORIES = 20
 
@@ -60,39 +61,6 @@ def pair_matrix(values: Tensor, count: int, diagonal: float) -> Tensor:
     matrix[..., first, second] = values
     matrix[..., second, first] = values
     return matrix
-
-
-def as_table(data: Any) -> tuple[pd.DataFrame, torch.device]:
-    """The data as a table with tidy names, and the device to compute on."""
-    parts = data if isinstance(data, Mapping) else {"data": data}
-    devices = {name: part.device for name, part in parts.items() if isinstance(part, Tensor)}
-    if len(set(devices.values())) > 1:
-        places = listing(f"{name} is on {device}" for name, device in devices.items())
-        raise ValueError(
-            f"The columns are on different devices: {places}. Move them to one with .to(device)."
-        )
-    if isinstance(data, Mapping):
-        table = pd.DataFrame({name: _on_host(part) for name, part in data.items()})
-    elif isinstance(data, pd.DataFrame):
-        table = data
-    elif isinstance(data, Tensor | np.ndarray | list | tuple):
-        table = pd.DataFrame(_on_host(data))
-        if isinstance(table.columns, pd.RangeIndex):
-            table.columns = [f"x{k + 1}" for k in table.columns]
-    else:
-        raise ValueError(
-            f"data is a {type(data).__name__}. Give a pandas DataFrame, a dict of columns, or an array or a "
-            "tensor with a row for each respondent and a column for each item."
-        )
-    names = [tidy(name) if isinstance(name, str) else name for name in table.columns]
-    return table.set_axis(names, axis=1), next(iter(devices.values()), torch.device("cpu"))
-
-
-def _on_host(values: Any) -> Any:
-    if not isinstance(values, Tensor):
-        return values
-    values = values.detach().cpu()
-    return (values.double() if values.is_floating_point() else values).numpy()
 
 
 def read_items(

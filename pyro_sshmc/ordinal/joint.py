@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyro_sshmc.distributions.bivariate_normal import REACH
+from pyro_sshmc.messages import listing
 from pyro_sshmc.ordinal.items import Items, pair_matrix
-from pyro_sshmc.ordinal.messages import NOT_CONVERGED, listing
+from pyro_sshmc.ordinal.messages import NOT_CONVERGED
 from pyro_sshmc.ordinal.multivariate import log_box_probability, normal_cdf
 from pyro_sshmc.ordinal.pairs import BOUND
 from pyro_sshmc.ordinal.two_step import TwoStep

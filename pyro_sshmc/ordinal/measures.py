@@ -3,7 +3,7 @@
 import math
 
 import torch
-from scipy import optimize, special, stats
+from scipy import special, stats
 from torch import Tensor
 
 from pyro_sshmc.ordinal.inference import Estimator, Solution, infer
@@ -77,9 +77,7 @@ def _rmsea(chisq: float, df: float, size: float) -> dict[str, float]:
     def limit(probability: float) -> float:
         if special.chdtr(df, chisq) <= probability:
             return 0.0
-        return optimize.brentq(
-            lambda shift: stats.ncx2.cdf(chisq, df, shift) - probability, 0, 2 * chisq + 50
-        )
+        return float(special.chndtrinc(chisq, df, probability))
 
     shifts = (max(chisq - df, 0.0), limit((1 + _LEVEL) / 2), limit((1 - _LEVEL) / 2))
     close, not_close = (float(stats.ncx2.cdf(chisq, df, size * df * h**2)) for h in (_CLOSE, _NOT_CLOSE))

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_sshmc.ordinal.messages import listing
+from pyro_sshmc.messages import listing
 
 # The most elements that a temporary array should hold.
 CHUNK = 2**20

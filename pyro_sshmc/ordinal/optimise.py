@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_sshmc.ordinal.messages import listing
+from pyro_sshmc.messages import listing
 from pyro_sshmc.ordinal.moments import Moments, squared_norm
 
 

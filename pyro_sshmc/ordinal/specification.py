@@ -5,7 +5,8 @@ import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from pyro_sshmc.ordinal.messages import FILE_ADVICE, listing, suggestion
+from pyro_sshmc.messages import listing, suggestion
+from pyro_sshmc.ordinal.messages import FILE_ADVICE
 from pyro_sshmc.ordinal.syntax import Term, error_at
 
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from pyro_sshmc.distributions.bivariate_normal import REACH, log_normal_density
+from pyro_sshmc.messages import listing
 from pyro_sshmc.ordinal.items import Items, pair_indices, pair_matrix
-from pyro_sshmc.ordinal.messages import listing
 from pyro_sshmc.ordinal.moments import CHUNK, covariance_root
 from pyro_sshmc.ordinal.pairs import BOUND, cell_scores, perfect_direction, solve_correlations
 

@@ -7,21 +7,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sshmc.regression import columns
+from pyro_sshmc.tables import columns
+from pyro_sshmc.tensors import as_tensor
 
 
-def as_tensor(values: Any, name: str) -> Tensor:
+def read_numbers(values: Any, name: str) -> Tensor:
     """Real numbers as a floating-point tensor that shares no memory with them."""
     if isinstance(values, Tensor):
-        if values.is_complex():
-            raise ValueError(f"{name} must hold real numbers, but has the type {values.dtype}.")
-        return values.detach().to(values.dtype if values.is_floating_point() else torch.float64, copy=True)
+        return as_tensor(name, values).detach().clone()
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(values.mask, np.nan, values.data)
     if not isinstance(values, pd.DataFrame | pd.Series):
         values = np.asarray(values)
         if values.dtype.kind in "biuf":
-            return torch.from_numpy(values.astype(np.float32 if values.dtype == np.float32 else np.float64))
+            return as_tensor(name, values.astype(np.float32 if values.dtype == np.float32 else np.float64))
         if values.ndim not in (1, 2):
             raise ValueError(f"{name} must be an array of numbers, but has the type {values.dtype}.")
         values = pd.Series(values) if values.ndim == 1 else pd.DataFrame(values).add_prefix("x")
@@ -36,7 +35,7 @@ def as_tensor(values: Any, name: str) -> Tensor:
 
 def as_matrix(values: Any) -> Tensor:
     """A design matrix; a vector is one predictor."""
-    matrix = as_tensor(values, "X")
+    matrix = read_numbers(values, "X")
     if matrix.ndim not in (1, 2):
         raise ValueError(f"X must have the shape (rows, predictors), but has {tuple(matrix.shape)}.")
     return matrix[:, None] if matrix.ndim == 1 else matrix
@@ -44,22 +43,13 @@ def as_matrix(values: Any) -> Tensor:
 
 def as_vector(values: Any, name: str, num_rows: int) -> Tensor:
     """One number for each row; a single number stands for all."""
-    vector = as_tensor(values, name)
+    vector = read_numbers(values, name)
     if vector.shape not in ((), (num_rows,), (num_rows, 1)):
         raise ValueError(
             f"{name} must have one value for each of the {num_rows} rows, but has the shape "
             f"{tuple(vector.shape)}."
         )
     return vector.reshape(-1).expand(num_rows)
-
-
-def common_device(**values: Any) -> torch.device:
-    """The device of those values that are tensors."""
-    devices = {name: value.device for name, value in values.items() if isinstance(value, Tensor)}
-    if len(set(devices.values())) > 1:
-        places = ", ".join(f"{name} on {device}" for name, device in devices.items())
-        raise ValueError(f"The tensors are on different devices: {places}. Move them to one.")
-    return next(iter(devices.values()), torch.device("cpu"))
 
 
 class ArrayDesign:

@@ -11,10 +11,11 @@ from scipy.linalg import solve_triangular
 from torch import Tensor
 
 from pyro_sshmc.distributions.r2_ball import R2Ball
+from pyro_sshmc.messages import quoted
 from pyro_sshmc.regression import decomposition
-from pyro_sshmc.regression.arrays import ArrayDesign, as_matrix, common_device
-from pyro_sshmc.regression.messages import listing
+from pyro_sshmc.regression.arrays import ArrayDesign, as_matrix
 from pyro_sshmc.regression.prior import R2, beta_shapes
+from pyro_sshmc.tensors import common_device
 
 
 class R2Coefficients:
@@ -39,7 +40,7 @@ class R2Coefficients:
         names = ArrayDesign(predictors, self._dim).names
         decomposition.refuse_bad_shape(num_rows, self._dim, spare_rows=1)
         if bad := [name for name, column in zip(names, matrix.T, strict=True) if not column.isfinite().all()]:
-            raise ValueError(f"There are missing or infinite values in {listing(bad)}. Drop those rows.")
+            raise ValueError(f"There are missing or infinite values in {quoted(bad)}. Drop those rows.")
         self._uniform = prior is None
         self._eta = matrix.new_tensor(beta_shapes(prior, self._dim)[1])
         means, triangle = decomposition.centred_qr([matrix], matrix.new_ones(num_rows, dtype=torch.float64))
@@ -65,7 +66,7 @@ class R2Coefficients:
             The coefficients, with the predictors along the last dimension.
         """
         if isinstance(sigma, Tensor) and sigma.ndim:
-            common_device(sigma=sigma, predictors=self.means)
+            common_device({"sigma": sigma, "predictors": self.means})
             sigma = sigma.unsqueeze(-1)
         rho = pyro.sample(f"{name}_rho", R2Ball(self._dim, self._eta))
         rho = _align_with_plates(rho)

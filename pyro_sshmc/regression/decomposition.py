@@ -8,7 +8,7 @@ import torch
 from scipy.linalg import qr_delete, solve_triangular
 from torch import Tensor
 
-from pyro_sshmc.regression.messages import listing
+from pyro_sshmc.messages import quoted
 
 # A block of rows of this many cells stays in the processor's cache while it is decomposed.
 _BLOCK_CELLS = 2**18
@@ -83,7 +83,7 @@ def rounding_noise(
 def refuse_degenerate_predictors(triangle: np.ndarray, noise: np.ndarray, names: list[str]) -> None:
     """Name the columns that are constant or collinear."""
     problems = [
-        f"{names[index]!r} is collinear with {listing(names[other] for other in others)}"
+        f"{names[index]!r} is collinear with {quoted(names[other] for other in others)}"
         if len(others)
         else f"{names[index]!r} is constant"
         for index, others in _dependencies(triangle, noise)
@@ -129,7 +129,7 @@ def decompose(
             )
         raise ValueError(
             f"Perfect fit: the outcome {names[-1]!r} is a linear function of "
-            f"{listing(names[other] for other in others)}, so sigma has no posterior. Remove what copies it."
+            f"{quoted(names[other] for other in others)}, so sigma has no posterior. Remove what copies it."
         )
     scale = np.hypot.reduce(triangle[:, -1])
     return Statistics(

@@ -11,10 +11,12 @@ import torch
 from scipy.stats import median_abs_deviation
 from torch import Tensor
 
+from pyro_sshmc.diagnostics.summary import mixing
+from pyro_sshmc.diagnostics.verdict import Verdict, judge
 from pyro_sshmc.extras import require
+from pyro_sshmc.messages import quoted
 from pyro_sshmc.regression import plots
 from pyro_sshmc.regression.decomposition import Statistics
-from pyro_sshmc.regression.messages import listing
 from pyro_sshmc.regression.parameters import (
     COMMON,
     SCALARS,
@@ -25,7 +27,6 @@ from pyro_sshmc.regression.parameters import (
     report,
 )
 from pyro_sshmc.regression.rows import Reader, Rows
-from pyro_sshmc.runs.summary import mixing
 
 _MOST_CELLS = 250_000_000
 
@@ -94,6 +95,14 @@ class R2Fit:
             .reshape(length, self._num_chains, *values.shape[1:])
             .swapaxes(0, 1)
         )
+
+    def _judge(self) -> Verdict:
+        """What `diagnose` would say of the chains."""
+        samples = {
+            str(name): torch.tensor(self._by_chain(values), device="cpu")
+            for name, values in self.draws.items()
+        }
+        return judge(samples, {"diverging": self._by_chain(self._diverging).astype(float)})
 
     @cached_property
     def prior_draws(self) -> pd.DataFrame:
@@ -166,7 +175,7 @@ class R2Fit:
             rows = self._reader.read_new(new_data, extras if noise else extras | {"weights": 1.0})
             like = new_data if isinstance(new_data, Tensor) else None
         elif given := [role for role, value in extras.items() if value is not None]:
-            raise ValueError(f"{listing(given)} can only be given together with new_data.")
+            raise ValueError(f"{quoted(given)} can only be given together with new_data.")
         else:
             rows, like = self._reader.rows, self._reader.like
         outcome, sd = self._moments(self.prior_draws if prior else self.draws, rows)
@@ -265,7 +274,7 @@ class R2Fit:
         )
         if unknown := [name for name in names if name not in self.draws]:
             raise ValueError(
-                f"The draws have no column {listing(unknown)}. They have: {listing(self.draws, 20)}."
+                f"The draws have no column {quoted(unknown)}. They have: {quoted(self.draws, 20)}."
             )
         return plots.intervals(self.summary(prob).loc[names], self.summary(0.5).loc[names], prob, ax)
 

@@ -16,8 +16,8 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 from pandas.api import types
 
-from pyro_sshmc.regression import columns
-from pyro_sshmc.regression.messages import listing
+from pyro_sshmc.messages import quoted
+from pyro_sshmc.tables import columns
 
 _ADVICE = {
     "offset": "Pass an offset as the argument offset, not in the formula.",
@@ -147,7 +147,7 @@ class FormulaDesign:
         for name, levels in _levels(self._spec).items():
             if len(levels) < 2:
                 raise ValueError(
-                    f"Predictor {name!r} is constant: its only level is {listing(levels)}. Remove it."
+                    f"Predictor {name!r} is constant: its only level is {quoted(levels)}. Remove it."
                 )
             columns.warn_of_doubtful_levels(levels, name)
         precision = np.concatenate([_precision(self._spec, table)[1:], _precision(outcome_spec, table)])

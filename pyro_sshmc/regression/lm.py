@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, Literal
 
+from pyro_sshmc.diagnostics import ConvergenceWarning
+from pyro_sshmc.messages import quoted, warn
 from pyro_sshmc.regression.decomposition import Statistics, decompose
 from pyro_sshmc.regression.exact import draw_exact
 from pyro_sshmc.regression.fit import R2Fit, make_rng
-from pyro_sshmc.regression.messages import listing, warn
 from pyro_sshmc.regression.parameters import COMMON, SCALARS, Posterior, Priors
 from pyro_sshmc.regression.prior import R2, beta_shapes
 from pyro_sshmc.regression.rows import Reader
@@ -79,9 +80,7 @@ def r2_lm(
     reader = Reader(formula, data, {"weights": weights, "offset": offset, "strata": strata}, context or {})
     taken = Counter(["Intercept", *reader.names, *SCALARS, *COMMON])
     if clashes := [name for name, count in taken.items() if count > 1]:
-        raise ValueError(
-            f"Two columns of the draws would be named {listing(clashes)}. Rename that predictor."
-        )
+        raise ValueError(f"Two columns of the draws would be named {quoted(clashes)}. Rename that predictor.")
     statistics = _decompose_strata(reader)
     priors = Priors(
         shapes=beta_shapes(prior, len(reader.names)),
@@ -130,7 +129,7 @@ def _decompose_strata(reader: Reader) -> list[Statistics]:
     if reader.levels is None:
         return [decompose(*fields, names, reader.precision)]
     if len(reader.levels) < 2:
-        raise ValueError(f"strata has the one level {listing(reader.levels)}. Fit without strata.")
+        raise ValueError(f"strata has the one level {quoted(reader.levels)}. Fit without strata.")
     statistics, failures = [], {}
     for level, members in zip(reader.levels, rows.by_stratum(len(reader.levels)), strict=True):
         predictors, outcome, weights, offset = (field[members] for field in fields)
@@ -142,20 +141,11 @@ def _decompose_strata(reader: Reader) -> list[Statistics]:
         level, reason = next(iter(failures.items()))
         raise ValueError(
             f"In stratum {str(level)!r}: {reason} Each stratum needs a regression of its own; "
-            f"{len(failures)} of {len(reader.levels)} have none: {listing(failures)}. Merge or drop them."
+            f"{len(failures)} of {len(reader.levels)} have none: {quoted(failures)}. Merge or drop them."
         )
     return statistics
 
 
 def _warn_of_poor_chains(fit: R2Fit) -> None:
-    if fit.num_divergences:
-        warn(
-            f"{fit.num_divergences} of {len(fit.draws)} transitions diverged, so the draws may be biased. "
-            f"Raise target_accept_prob."
-        )
-    r_hat = fit.summary()["r_hat"]
-    if (r_hat > 1.05).any():
-        warn(
-            f"The chains disagree: R-hat is {r_hat.max():.2f} for {r_hat.idxmax()!r}. "
-            f"Raise warmup_steps and num_samples."
-        )
+    if not (verdict := fit._judge()).ok:
+        warn(str(verdict), category=ConvergenceWarning)

@@ -8,10 +8,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sshmc.regression import columns
-from pyro_sshmc.regression.arrays import ArrayDesign, as_matrix, as_vector, common_device
+from pyro_sshmc.messages import quoted, warn
+from pyro_sshmc.regression.arrays import ArrayDesign, as_matrix, as_vector
 from pyro_sshmc.regression.formula import FormulaDesign
-from pyro_sshmc.regression.messages import listing, warn
+from pyro_sshmc.tables import columns
+from pyro_sshmc.tensors import common_device
 
 
 class Rows(NamedTuple):
@@ -69,7 +70,7 @@ class Reader:
     def _read_arrays(self, source: Any, data: Any, extras: dict[str, Any]) -> None:
         if isinstance(data, str):
             raise ValueError("Call r2_lm(formula, data) with the formula first, or r2_lm(X, y) with arrays.")
-        device = common_device(X=source, y=data, **extras)
+        device = common_device({"X": source, "y": data, **extras}) or torch.device("cpu")
         predictors = as_matrix(source)
         self._design, self.outcome_name = ArrayDesign(source, predictors.shape[1]), "y"
         outcome = as_vector(data, "y", len(predictors))
@@ -96,7 +97,7 @@ class Reader:
                         f"The model was fitted with {role}. Pass {role} for the new rows{column}."
                     )
                 extras = extras | {role: name}
-        device = common_device(new_data=data, **extras)
+        device = common_device({"new_data": data, **extras}) or torch.device("cpu")
         if isinstance(self._design, FormulaDesign):
             data = _as_table(data)
             selected = self._design.select(data, outcome=False)
@@ -196,7 +197,7 @@ def _missing_cells(matrix: Tensor, names: list[str]) -> dict[str, np.ndarray]:
 
 def _refuse_infinite(matrix: Tensor, names: list[str]) -> None:
     if bad := [names[index] for index in _suspect_columns(matrix) if not matrix[:, index].isfinite().all()]:
-        raise ValueError(f"There are infinite values in {listing(bad)}. Correct or drop those rows.")
+        raise ValueError(f"There are infinite values in {quoted(bad)}. Correct or drop those rows.")
 
 
 def _warn_of_totals(predictors: Tensor, outcome: Tensor) -> None:

@@ -1,8 +1,7 @@
-"""Real runs: many chains, clusters, checkpoints, a verdict, and ArviZ."""
+"""Many chains, on threads, processes and clusters, with checkpoints."""
 
-from pyro_sshmc.runs.checkpoint import CheckpointError
-from pyro_sshmc.runs.inference_data import to_arviz
+from pyro_sshmc.diagnostics import ConvergenceWarning, Verdict, diagnose, to_arviz
+from pyro_sshmc.runs.checkpoints.folder import CheckpointError
 from pyro_sshmc.runs.mcmc import ParallelMCMC
-from pyro_sshmc.runs.verdict import ConvergenceWarning, Verdict, diagnose
 
 __all__ = ["CheckpointError", "ConvergenceWarning", "ParallelMCMC", "Verdict", "diagnose", "to_arviz"]

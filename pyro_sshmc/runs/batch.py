@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_sshmc.diagnostics.finished import ENERGY_JUMP
+from pyro_sshmc.runs.checkpoints.progress import Progress
 from pyro_sshmc.sampler.chains import Chains, Draws
 from pyro_sshmc.sampler.compilation import MODEL_LOCK, Engine
-from pyro_sshmc.sampler.state import Statistics
+from pyro_sshmc.sampler.transitions.state import Statistics
 
-ENERGY_JUMP = "squared_energy_change"
-"""Its mean over the transitions behind a thinned draw. E-BFMI needs neighbours, which thinning drops."""
 LARGEST_PIECE = 2**21
 """Entries after which a batch hands over its draws, whatever the time."""
 
@@ -48,15 +48,6 @@ class Job(NamedTuple):
     @property
     def statistics(self) -> list[str]:
         return [*Statistics._fields, *([ENERGY_JUMP] if self.thinning > 1 else [])]
-
-
-class Progress(NamedTuple):
-    """How far a batch has come."""
-
-    iteration: int = 0
-    kept: int = 0
-    state: dict[str, Tensor] | None = None
-    from_disk: bool = False
 
 
 class Piece(NamedTuple):

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 
 import torch
 
-from pyro_sshmc.model.placement import default_to
 from pyro_sshmc.runs.batch import Batch, Piece
+from pyro_sshmc.tensors import default_to
 
 
 @contextmanager

@@ -15,17 +15,21 @@ from pyro.infer.mcmc import util
 from torch import Tensor
 from tqdm import tqdm
 
-from pyro_sshmc.model.placement import common_device, named_tensors
-from pyro_sshmc.runs import fingerprint, local, method, processes, summary
+from pyro_sshmc.cores import available_cores
+from pyro_sshmc.diagnostics import summary
+from pyro_sshmc.diagnostics.finished import FinishedRun, finished_run
+from pyro_sshmc.diagnostics.verdict import ConvergenceWarning, diagnose
+from pyro_sshmc.runs import local, method, processes
 from pyro_sshmc.runs.batch import Batch, Job, Piece, Progress, torch_threads
-from pyro_sshmc.runs.checkpoint import Checkpoint
+from pyro_sshmc.runs.checkpoints import fingerprint
+from pyro_sshmc.runs.checkpoints.folder import Checkpoint
 from pyro_sshmc.runs.record import Record
-from pyro_sshmc.runs.verdict import ConvergenceWarning, diagnose
 from pyro_sshmc.sampler import SSHMC
 from pyro_sshmc.sampler.compilation import MODEL_LOCK, Engine
-from pyro_sshmc.sampler.history import Diagnostics
-from pyro_sshmc.sampler.start import pack_params
+from pyro_sshmc.sampler.warmup.start import pack_params
+from pyro_sshmc.tensors import common_device, named_tensors
 
+LEFT_TO_CHECKPOINT = ("seed", "vectorized", "threads")
 SECONDS_A_TURN = 0.05
 QUIET_SECONDS = 0.5
 """A run that is over sooner shows no bar."""
@@ -124,11 +128,14 @@ class ParallelMCMC:
         self._disable_progbar, self._warn = disable_progbar, warn
         self.chain_method_used: str | None = None
         self.seed_used: int | None = None
-        # These four are named as in pyro.infer.MCMC, so that one reader serves both runners.
-        self._args: tuple[Any, ...] = ()
-        self._kwargs: dict[str, Any] = {}
-        self._samples: dict[str, Tensor] = {}
-        self._diagnostics: list[Diagnostics] = []
+        self.finished = FinishedRun(kernel)
+        """Internal: the latest run, as the diagnostics read it."""
+
+    def __getattr__(self, name: str) -> Any:
+        # ArviZ's from_pyro reads the data under the private names of Pyro's runner.
+        if name in ("_args", "_kwargs"):
+            return getattr(self.finished, name[1:])
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _split(self, params: Mapping[str, Tensor] | None) -> list[dict[str, Tensor]]:
         """Each chain's starting values."""
@@ -158,7 +165,7 @@ class ParallelMCMC:
         given = {"args": args, "kwargs": kwargs, "initial_params": prototype}
         common_device({label: each for key in given for label, each in named_tensors(given[key], key)})
         with MODEL_LOCK:
-            engine = self.kernel._engine(args, kwargs, prototype)
+            engine = self.kernel.driver.engine(args, kwargs, prototype)
         target = engine.dynamics.target
         target.check_names("save_params", self._save_params or ())
         write_order = partial(processes.write_order, self.kernel, args, kwargs, prototype, target)
@@ -176,16 +183,17 @@ class ParallelMCMC:
                         "Repeat the call that wrote it, or give another path for a new run.",
                     )
             if stored:
-                job = job._replace(**{name: stored[name] for name in ("seed", "vectorized", "threads")})
+                job = job._replace(**{name: stored[name] for name in LEFT_TO_CHECKPOINT})
             elif self.seed is None:
                 job = job._replace(seed=int(torch.randint(2**62, (), device="cpu")))
             chosen, job, first = self._choose(engine, job, bool(stored), write_order)
             order = write_order(job) if chosen == "processes" else b""
             record = Record(target, job)
             if checkpoint:
-                checkpoint.open(record, target.like.dtype, identity)
+                chosen_now = {name: getattr(job, name) for name in LEFT_TO_CHECKPOINT}
+                checkpoint.open(record, target.like.dtype, chosen_now | identity)
             self.chain_method_used, self.seed_used = chosen, job.seed
-            self._args, self._kwargs, self._samples, self._diagnostics = args, kwargs, {}, []
+            self.finished = FinishedRun(self.kernel, args, kwargs)
             try:
                 self._sample(engine, record, checkpoint, first, order)
             finally:
@@ -194,8 +202,8 @@ class ParallelMCMC:
                         checkpoint.finish(record)
                 finally:
                     with torch_threads(1):
-                        self._samples, self._diagnostics = record.finish()
-        self.kernel._step_size = float(self._diagnostics[-1].per_draw["step_size"][-1])
+                        self.finished = FinishedRun(self.kernel, args, kwargs, *record.finish())
+        self.kernel.driver.step_size = float(self.finished.chains[-1].per_draw["step_size"][-1])
         if self._warn and not (verdict := diagnose(self)).ok:
             warnings.warn(str(verdict), ConvergenceWarning, stacklevel=2)
 
@@ -241,7 +249,7 @@ class ParallelMCMC:
         return []
 
     def _threads(self) -> int:
-        return min(self.num_chains, self._workers or method.available_cores())
+        return min(self.num_chains, self._workers or available_cores())
 
     def _choose(
         self, engine: Engine, job: Job, resuming: bool, write_order: Callable[[Job], bytes]
@@ -285,7 +293,7 @@ class ParallelMCMC:
 
         def collect(piece: Piece) -> None:
             record.add(piece)
-            self.kernel._compiled = piece.compiled
+            self.kernel.driver.compiled = piece.compiled
             if checkpoint:
                 checkpoint.save_if_due(record)
             warm = piece.progress.iteration > job.warmup_steps
@@ -310,9 +318,7 @@ class ParallelMCMC:
                     local.run_in_turn(batches, collect, seconds, bool(checkpoint))
 
     def _draws(self) -> dict[str, Tensor]:
-        if not self._samples:
-            raise RuntimeError("There are no draws yet. Call run, and let it get past warm-up.")
-        return dict(self._samples)
+        return dict(finished_run(self).samples)
 
     def get_samples(self, num_samples: int | None = None, group_by_chain: bool = False) -> dict[str, Tensor]:
         """The constrained draws by site, on the device of the model's tensors.
@@ -326,11 +332,11 @@ class ParallelMCMC:
     def diagnostics(self) -> dict[str, Any]:
         """Each site's ``n_eff`` and ``r_hat``; each chain's divergences, acceptance and gradient count."""
         result: dict[str, Any] = {name: summary.mixing(values) for name, values in self._draws().items()}
-        for name in self._diagnostics[0]:
-            result[name] = {f"chain {chain}": each[name] for chain, each in enumerate(self._diagnostics)}
+        for name in self.finished.chains[0]:
+            result[name] = {f"chain {chain}": each[name] for chain, each in enumerate(self.finished.chains)}
         return result
 
     def summary(self, prob: float = 0.9) -> None:
         """Print each site's moments, credible interval of mass ``prob``, ``n_eff`` and ``r_hat``."""
         print(f"\n{summary.table(self._draws(), prob)}\n")
-        print(f"Number of divergences: {sum(len(each['divergences']) for each in self._diagnostics)}")
+        print(f"Number of divergences: {sum(len(each['divergences']) for each in self.finished.chains)}")

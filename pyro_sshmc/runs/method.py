@@ -1,14 +1,13 @@
 """The choice of a chain method, from counts alone, so that a seed gives the same draws on every run."""
 
 import math
-import os
 import sys
 
 import torch
 
+from pyro_sshmc.diagnostics.pointwise import replay
 from pyro_sshmc.model import Posterior
 from pyro_sshmc.runs.batch import Job
-from pyro_sshmc.runs.pointwise import replay
 from pyro_sshmc.runs.processes import on_dask
 from pyro_sshmc.sampler.chains import Chains
 from pyro_sshmc.sampler.compilation import MODEL_LOCK, Engine
@@ -20,10 +19,6 @@ VECTORIZED_COST = 2
 """An eager batch takes about as long as this many chains in turn."""
 TINY_MODEL, SHORT_RUN, MANY_CHAINS = 50, 400_000, 4
 """Entries of all sites; that times the transitions; and the chains from which one batch then pays."""
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def cluster_is_set() -> bool:

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from pyro_sshmc.diagnostics.finished import ENERGY_JUMP
 from pyro_sshmc.model import Target
-from pyro_sshmc.runs.batch import ENERGY_JUMP, Job, Piece, Progress
+from pyro_sshmc.runs.batch import Job, Piece, Progress
 from pyro_sshmc.sampler.history import Diagnostics, summarise
-from pyro_sshmc.sampler.state import Statistics
+from pyro_sshmc.sampler.transitions.state import Statistics
 
 
 class Record:
@@ -21,6 +22,7 @@ class Record:
                 f"{shape[0]} chains of {shape[1]} draws of {shape[2]} numbers do not fit in memory. "
                 "Keep fewer with thinning or save_params."
             ) from error
+        self.statistics = job.statistics
         self.progress = [Progress() for _ in job.batches]
         self._members = [slice(chains.start, chains.stop) for chains in job.batches]
 

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from pyro_sshmc.compiler import flow
 from pyro_sshmc.compiler.trees import named_leaves
-from pyro_sshmc.sampler import step_size, trouble, warmup
 from pyro_sshmc.sampler.compilation import MODEL_LOCK, Engine
-from pyro_sshmc.sampler.metropolis import Metropolis
-from pyro_sshmc.sampler.prober import Prober
-from pyro_sshmc.sampler.start import find_start
-from pyro_sshmc.sampler.state import Sample, Statistics, on_host
-from pyro_sshmc.sampler.uniforms import draw_seeds
-from pyro_sshmc.sampler.window import Window, thinning
+from pyro_sshmc.sampler.transitions import step_size
+from pyro_sshmc.sampler.transitions.metropolis import Metropolis
+from pyro_sshmc.sampler.transitions.state import Sample, Statistics, on_host
+from pyro_sshmc.sampler.transitions.uniforms import draw_seeds
+from pyro_sshmc.sampler.warmup import schedule, trouble, tuning
+from pyro_sshmc.sampler.warmup.prober import Prober
+from pyro_sshmc.sampler.warmup.start import find_start
+from pyro_sshmc.sampler.warmup.window import Window, thinning
 
 WORTH_COMPILING = 1000
 """Eager gradients that take about as long as a compilation."""
@@ -54,15 +55,18 @@ class Chains:
         self._engine, self._dynamics, self._seed = engine, engine.dynamics, tuple(seed)
         self._settings = settings = self._dynamics.settings
         self.warmup_steps = warmup_steps
-        self._ends = warmup.window_ends(warmup_steps)
+        self._ends = schedule.window_ends(warmup_steps)
         self._generator = torch.Generator(self._dynamics.target.like.device)
         self.memory = memory = self._dynamics.allocate(len(starts))
         with MODEL_LOCK:
-            found = [find_start(self._dynamics, self._reseed(0, k), draw) for k, draw in enumerate(starts)]
+            found = [
+                find_start(self._dynamics, self._reseed(0, k), draw, settings.init_strategy)
+                for k, draw in enumerate(starts)
+            ]
         self._start = Sample(*map(torch.cat, zip(*found, strict=True)))
         flow.assign(memory.current, self._start)
         if settings.adapt_mass_matrix and self._ends:
-            warmup.guess_scales(self._dynamics, memory)
+            tuning.guess_scales(self._dynamics, memory)
         memory.tuning.step_size.adapting.fill_(settings.adapt_step_size)
         self.iteration = 0
         self._gradients = 0
@@ -158,7 +162,7 @@ class Chains:
         began = max((end for end in self._ends if end <= now), default=0)
         ending = min((end for end in self._ends if end > now), default=None)
         memory.tuning.max_depth.fill_(
-            warmup.depth_limit(began, self.warmup_steps, settings.max_tree_depth)
+            schedule.depth_limit(began, self.warmup_steps, settings.max_tree_depth)
             if ending
             else settings.max_tree_depth
         )
@@ -191,7 +195,8 @@ class Chains:
             recent = Statistics(*torch.cat(self._recent).unbind(-1))
             self._recent = []
             # The first windows may need tiny steps to come in from a distant start.
-            if not self._warned and self.iteration >= min(2 * WATCH, self.warmup_steps):
+            settled = self.iteration >= min(2 * WATCH, self.warmup_steps)
+            if settled and self._settings.adapt_step_size and not self._warned:
                 self._warned = trouble.warn_if_crawling(self._dynamics, self.memory, recent, self._prober)
 
     def _learn(self, used: slice, began: int, ending: int) -> None:
@@ -201,6 +206,7 @@ class Chains:
         still_to_come = -(-(ending - self.iteration) // every)
         self._window.add(Sample(*(table[kept] for table in self.memory.rows.samples)), still_to_come)
         if self.iteration == ending:
-            warmup.retune(self._dynamics, self.memory, self._window.take(), ending - began, self._prober)
+            window, masses = self._window.take(), self._settings.adapt_mass_matrix
+            tuning.retune(self._dynamics, self.memory, window, ending - began, self._prober, masses)
             if self._settings.adapt_step_size:
                 step_size.restart(self.memory.tuning.step_size)

@@ -12,8 +12,8 @@ from pyro_sshmc.compiler import CompilationError, Program, compile_functions, fl
 from pyro_sshmc.compiler.trees import map_leaves
 from pyro_sshmc.sampler.dynamics import Dynamics
 from pyro_sshmc.sampler.reuse import ReuseFactors
-from pyro_sshmc.sampler.state import Memory, Sample
-from pyro_sshmc.sampler.uniforms import draw_seeds
+from pyro_sshmc.sampler.transitions.state import Memory, Sample
+from pyro_sshmc.sampler.transitions.uniforms import draw_seeds
 
 Runner = Callable[[str], None]
 """Runs one of the dynamics' functions, by name, on one memory."""

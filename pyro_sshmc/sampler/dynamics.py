@@ -11,15 +11,16 @@ from pyro_sshmc.geometry.masses import BlockMass, GivenMass
 from pyro_sshmc.geometry.plan import choose_hyper, make_plan
 from pyro_sshmc.geometry.rescaling import Rescaling
 from pyro_sshmc.model import Posterior, Potential, Target
-from pyro_sshmc.sampler import step_size
-from pyro_sshmc.sampler.density import Density
-from pyro_sshmc.sampler.integrators import Alternating, fused
-from pyro_sshmc.sampler.metric import unit_metric
-from pyro_sshmc.sampler.metropolis import Metropolis
-from pyro_sshmc.sampler.nuts import NoUTurn
 from pyro_sshmc.sampler.settings import Settings
-from pyro_sshmc.sampler.state import Memory, Rows, Statistics, Tuning, blank_sample, on_host
-from pyro_sshmc.sampler.uniforms import Stream
+from pyro_sshmc.sampler.transitions import step_size
+from pyro_sshmc.sampler.transitions.density import Density
+from pyro_sshmc.sampler.transitions.integrators import Alternating, fused
+from pyro_sshmc.sampler.transitions.metric import unit_metric
+from pyro_sshmc.sampler.transitions.metropolis import Metropolis
+from pyro_sshmc.sampler.transitions.nuts import NoUTurn
+from pyro_sshmc.sampler.transitions.state import Memory, Rows, Statistics, Tuning, blank_sample, on_host
+from pyro_sshmc.sampler.transitions.system import System
+from pyro_sshmc.sampler.transitions.uniforms import Stream
 
 MAX_RANK = 32
 LARGEST_FULL_MASS = 2000
@@ -46,7 +47,7 @@ def read_target(
     )
 
 
-class Dynamics:
+class Dynamics(System):
     """Holds no state of any chain, so all chains of a process share one."""
 
     def __init__(self, target: Target, settings: Settings) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyro_sshmc.sampler.state import Statistics
+from pyro_sshmc.sampler.transitions.state import Statistics
 
 TOO_MANY_DIVERGENCES = 0.02
 

@@ -20,12 +20,12 @@ from pyro_sshmc.geometry.plan import SitePlan
 from pyro_sshmc.model import Posterior
 from pyro_sshmc.model.inspection import same_map
 from pyro_sshmc.sampler.chains import Chains
-from pyro_sshmc.sampler.compilation import Engine
-from pyro_sshmc.sampler.dynamics import Dynamics, read_target
+from pyro_sshmc.sampler.driver import Driver
+from pyro_sshmc.sampler.dynamics import Dynamics
 from pyro_sshmc.sampler.history import History
 from pyro_sshmc.sampler.settings import Settings
-from pyro_sshmc.sampler.start import pack_params
-from pyro_sshmc.sampler.state import Statistics
+from pyro_sshmc.sampler.transitions.state import Statistics
+from pyro_sshmc.sampler.warmup.start import pack_params
 
 _IMPORTING_PROCESS = os.getpid()
 
@@ -97,7 +97,7 @@ class SSHMC(MCMCKernel):
         hyper_substeps: int = 1,
         num_steps: int | None = None,
     ) -> None:
-        self._settings = Settings(
+        settings = Settings(
             model=model,
             potential_fn=potential_fn,
             hyper=None if hyper is None else _names(hyper),
@@ -120,14 +120,13 @@ class SSHMC(MCMCKernel):
             init_strategy=None if init_strategy is init_to_uniform else init_strategy,
             ignore_jit_warnings=ignore_jit_warnings,
         )
+        self.driver = Driver(settings, settings.step_size)
+        """Internal: how runners use the kernel."""
         self.model, self.potential_fn = model, potential_fn
         self.transforms = dict(transforms) if transforms and model is None else None
         self._transforms_process: int | None = None
         self._save_params: list[str] | None = None
-        self._plan: dict[str, SitePlan] | None = None
         self._history = History(0)
-        self._step_size = float(step_size)
-        self._compiled = False
         self._initial_params: dict[str, Tensor] | None = None
         self._run: _Run | None = None
 
@@ -137,28 +136,28 @@ class SSHMC(MCMCKernel):
     @property
     def hyper_sites(self) -> list[str] | None:
         """The hyperparameter block, in the model's order. Before a run it is the ``hyper`` argument."""
-        if self._plan is None:
-            return None if self._settings.hyper is None else list(self._settings.hyper)
-        return [name for name, site in self._plan.items() if site.block == "hyper"]
+        if self.driver.plan is None:
+            return None if self.driver.settings.hyper is None else list(self.driver.settings.hyper)
+        return [name for name, site in self.driver.plan.items() if site.block == "hyper"]
 
     @property
     def site_plan(self) -> dict[str, SitePlan]:
         """For each site of the latest run: its block, its treatment and geometry, and the reason."""
-        if self._plan is None:
+        if self.driver.plan is None:
             raise RuntimeError(
                 "The kernel has not seen the data yet. Run it, or call kernel.setup(0, *args)."
             )
-        return dict(self._plan)
+        return dict(self.driver.plan)
 
     @property
     def step_size(self) -> float:
         """The step size of the latest draw."""
-        return self._step_size
+        return self.driver.step_size
 
     @property
     def compiled(self) -> bool:
         """Whether the latest draw of this process came from compiled code."""
-        return self._compiled
+        return self.driver.compiled
 
     @property
     def save_params(self) -> list[str]:
@@ -181,21 +180,13 @@ class SSHMC(MCMCKernel):
     def initial_params(self, params: dict[str, Tensor] | None) -> None:
         self._initial_params = params
 
-    def _engine(
-        self, args: Sequence[Any], kwargs: Mapping[str, Any], prototype: Mapping[str, Tensor] | None
-    ) -> Engine:
-        """Read the model on this data."""
-        dynamics = Dynamics(read_target(self._settings, args, kwargs, prototype), self._settings)
-        self._plan = dynamics.plan
-        return Engine(dynamics)
-
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self._run = None
         if os.getpid() != _IMPORTING_PROCESS:
             torch.set_num_threads(
                 1
             )  # A forked worker inherits OpenMP's pool without its threads, and would hang.
-        engine = self._engine(args, kwargs, self._initial_params)
+        engine = self.driver.engine(args, kwargs, self._initial_params)
         target = engine.dynamics.target
         target.check_names("save_params", self._save_params or ())
         if isinstance(target, Posterior):
@@ -231,12 +222,12 @@ class SSHMC(MCMCKernel):
             raise RuntimeError("Call kernel.setup(warmup_steps, *args) before kernel.sample.")
         params, statistics = self._run.next(params)
         self._history.add(statistics)
-        self._step_size, self._compiled = statistics.step_size, self._run.chains.compiled
+        self.driver.step_size, self.driver.compiled = statistics.step_size, self._run.chains.compiled
         return params
 
     def logging(self) -> dict[str, str]:
         return OrderedDict(
-            {"step size": f"{self._step_size:.2e}", "acc. prob": f"{self._history.acceptance:.3f}"}
+            {"step size": f"{self.driver.step_size:.2e}", "acc. prob": f"{self._history.acceptance:.3f}"}
         )
 
     def diagnostics(self) -> dict[str, Any]:

@@ -1,34 +1,10 @@
-"""Conversion of users' arrays to tensors, and the errors that name a bad row."""
-
-from typing import Any
+"""Checks of users' arrays, with errors that name a bad row."""
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 Array = Tensor | ArrayLike
-
-
-def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """Read real numbers. With a device, arrays are put on it, and tensors must be there already."""
-    if not isinstance(value, Tensor):
-        try:
-            array = np.asarray(value)
-            # Torch takes neither reversed nor read-only memory.
-            value = torch.from_numpy(np.require(array, requirements=["C", "W"]))
-        except (TypeError, ValueError) as error:
-            hint = " For a dict of draws, call model_scores first." if isinstance(value, dict) else ""
-            raise ValueError(
-                f"{name} must be a tensor or a rectangular array of numbers, "
-                f"not this {type(value).__name__}.{hint}"
-            ) from error
-        value = value if device is None else value.to(device)
-    if device is not None and value.device != device:
-        raise ValueError(f"{name} is on {value.device}, but points is on {device}. Move them to one device.")
-    if value.is_complex():
-        raise ValueError(f"{name} must be real, not {value.dtype}.")
-    return value if value.is_floating_point() else value.double()
 
 
 def check_rows(name: str, good: Tensor, fault: str, remedy: str, chains: int = 1) -> None:

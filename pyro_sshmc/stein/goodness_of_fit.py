@@ -5,9 +5,9 @@ import warnings
 from typing import NamedTuple
 
 import torch
-from pyro.ops.stats import autocorrelation
 from torch import Tensor
 
+from pyro_sshmc.mixing import effective_size
 from pyro_sshmc.stein.arrays import Array, check_count
 from pyro_sshmc.stein.kernels import DEFAULT_KERNEL, RadialKernel
 from pyro_sshmc.stein.matrix import SteinMatrix
@@ -164,9 +164,9 @@ def _neighbours_correlate(values: Tensor) -> bool:
 
 
 def _correlation_time(values: Tensor) -> float:
-    """The longest integrated autocorrelation time of the columns, by Geyer's initial positive sequence."""
+    """The longest integrated autocorrelation time of the columns."""
     if (values == values[0]).all(0).any():
         return len(values)
-    correlations = autocorrelation(values)[: len(values) // 4 * 2]
-    pairs = correlations[0::2] + correlations[1::2]
-    return max(1.0, float(2 * (pairs * (pairs > 0).cumprod(0)).sum(0).max() - 1))
+    return max(
+        1.0, len(values) / float(effective_size(values.detach().cpu().double().T[:, None].numpy()).min())
+    )

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.model import Posterior, Prior
-from pyro_sshmc.model.placement import common_device, named_tensors, widest_dtype
-from pyro_sshmc.stein.arrays import Array, as_tensor, check_finite, check_rows
+from pyro_sshmc.stein.arrays import Array, check_finite, check_rows
 from pyro_sshmc.stein.progress import progress_bar
 from pyro_sshmc.stein.scores import BATCH, differentiate, over_rows, support_of
+from pyro_sshmc.tensors import as_tensor, common_device, named_tensors, widest_dtype
 
 
 def model_scores(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from pyro_sshmc.extras import require
-from pyro_sshmc.stein.arrays import Array, as_tensor
+from pyro_sshmc.stein.arrays import Array
 from pyro_sshmc.stein.discrepancy import Norm, ksd_path
 from pyro_sshmc.stein.kernels import DEFAULT_KERNEL, RadialKernel
 from pyro_sshmc.stein.ranking import Samples, in_common_units
@@ -13,6 +13,7 @@ from pyro_sshmc.stein.sample import Scores, as_rows, is_target, read_sample
 from pyro_sshmc.stein.scaling import Scaling
 from pyro_sshmc.stein.scores import support_of
 from pyro_sshmc.stein.witness import stein_function
+from pyro_sshmc.tensors import as_tensor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

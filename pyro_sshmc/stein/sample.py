@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_sshmc.stein.arrays import Array, as_tensor, check_finite, check_rows
+from pyro_sshmc.stein.arrays import Array, check_finite, check_rows
 from pyro_sshmc.stein.scores import LogDensity, target_scores
+from pyro_sshmc.tensors import as_tensor
 
 Scores = Array | Distribution | LogDensity
 

@@ -5,8 +5,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from pyro_sshmc.stein.arrays import Array, as_tensor, check_finite, check_rows
+from pyro_sshmc.stein.arrays import Array, check_finite, check_rows
 from pyro_sshmc.stein.kernels import RadialKernel
+from pyro_sshmc.tensors import as_tensor
 
 Scaling = Literal["standardize", "whiten"] | Array | None
 MEDIAN_POINTS = 1000

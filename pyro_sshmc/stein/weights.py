@@ -5,12 +5,13 @@ import warnings
 import torch
 from torch import Tensor
 
-from pyro_sshmc.stein.arrays import Array, as_tensor
+from pyro_sshmc.stein.arrays import Array
 from pyro_sshmc.stein.kernels import DEFAULT_KERNEL, RadialKernel
 from pyro_sshmc.stein.matrix import SteinMatrix
 from pyro_sshmc.stein.progress import progress_bar
 from pyro_sshmc.stein.sample import Scores, as_rows, read_sample
 from pyro_sshmc.stein.scaling import Scaling
+from pyro_sshmc.tensors import as_tensor
 
 MAX_POINTS = 5000
 MAX_ITERATIONS = 100

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from pyro_sshmc.stein.arrays import Array, as_tensor
+from pyro_sshmc.stein.arrays import Array
 from pyro_sshmc.stein.discrepancy import ksd
 from pyro_sshmc.stein.kernels import DEFAULT_KERNEL, RadialKernel
 from pyro_sshmc.stein.matrix import DIFFERENCES
 from pyro_sshmc.stein.sample import Scores, as_rows, read_sample
 from pyro_sshmc.stein.scaling import find_bandwidth
+from pyro_sshmc.tensors import as_tensor
 
 
 def stein_function(

@@ -121,7 +121,7 @@ def deep(y):
 
 
 def test_the_rescalings_jacobian_is_autograds():
-    rescaling = SSHMC(deep)._engine((reals([0.1, 0.5, 0.4]),), {}, None).dynamics.rescaling
+    rescaling = SSHMC(deep).driver.engine((reals([0.1, 0.5, 0.4]),), {}, None).dynamics.rescaling
     assert rescaling.rescaled == {"local", "pairs", "series", "shares"}
     target = rescaling.target
     position, curvature, pull = torch.rand(3, target.layout.size, dtype=torch.float64)

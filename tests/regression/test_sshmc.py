@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from pyro_sshmc.diagnostics.summary import mixing
 from pyro_sshmc.examples import load_dataset
 from pyro_sshmc.regression import R2, r2_lm
 from pyro_sshmc.regression.prior import beta_shapes
 from pyro_sshmc.regression.sphere import draw_directions, legendre_rule, log_mean_tilt
-from pyro_sshmc.runs.summary import mixing
 from tests.regression import support
 from tests.regression.support import simulate
 
@@ -98,7 +98,7 @@ def test_normal_intercept_priors_match_importance_sampling_of_the_papers_model(i
     )
 
 
-@pytest.mark.filterwarnings("ignore:The chains disagree")
+@pytest.mark.filterwarnings("ignore::pyro_sshmc.ConvergenceWarning")
 def test_a_seed_repeats_and_leaves_global_state_alone():
     x, y = (torch.from_numpy(v) for v in simulate(20, 1, 0.5, seed=0))
     state, options = (

@@ -92,7 +92,7 @@ class HostReads(TorchFunctionMode):
 
 def host_reads(**settings):
     """In one transition of four chains after warm-up, and its number of steps."""
-    chains = Chains(eager(step_size=0.01, **settings)._engine(DATA, {}, None), 0, [0], [None] * 4)
+    chains = Chains(eager(step_size=0.01, **settings).driver.engine(DATA, {}, None), 0, [0], [None] * 4)
     chains.advance(1)
     with HostReads() as reads:
         steps = chains.advance(1).statistics.n_steps

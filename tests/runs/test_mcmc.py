@@ -17,8 +17,9 @@ from pyro.infer import MCMC, NUTS
 from pyro.infer.mcmc import util
 
 from pyro_sshmc import SSHMC, ParallelMCMC
+from pyro_sshmc.diagnostics import summary
 from pyro_sshmc.runs import mcmc as mcmc_module
-from pyro_sshmc.runs import method, summary
+from pyro_sshmc.runs import method
 from pyro_sshmc.runs.batch import Batch, Job, chain_error, thin_statistics
 from pyro_sshmc.sampler.compilation import Engine
 from tests.runs.models import (

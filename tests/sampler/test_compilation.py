@@ -147,7 +147,7 @@ def test_a_gaussian_process_pays_for_one_factorisation_a_step():
             "adapt_step_size": False,
         }
         kernel = SSHMC(model, rescale=False, num_steps=6, jit_compile=jit_compile, **options)
-        chain = Chains(kernel._engine((x.sin(),), {}, None), 0, [0], [torch.cat([x[:1], x.sin()])])
+        chain = Chains(kernel.driver.engine((x.sin(),), {}, None), 0, [0], [torch.cat([x[:1], x.sin()])])
         chain.prepare()
         with CountFactorisations() as counter:
             draws.append(chain.advance(1).values)

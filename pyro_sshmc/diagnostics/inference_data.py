@@ -1,0 +1,157 @@
+"""A run as ArviZ's ``InferenceData``."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_sshmc.diagnostics.finished import ENERGY_JUMP, finished_run
+from pyro_sshmc.diagnostics.pointwise import Pointwise, is_data, is_deterministic, replay
+from pyro_sshmc.extras import require
+from pyro_sshmc.model import Posterior
+from pyro_sshmc.model.sites import Message, unwrap
+
+LARGEST_LIKELIHOOD = 2**29
+"""Entries: 4 GB in double precision."""
+_TYPES = {"diverging": bool, "reached_max_treedepth": bool, "n_steps": np.int64, "tree_depth": np.int64}
+
+
+def _dimensions(name: str, site: Message, shape: Sequence[int], taken: set[str], events: bool) -> list[str]:
+    """A plate's name for each dimension that lies along one, and ArviZ's default name for the others."""
+    event_dim = len(site["fn"].event_shape) if events else 0
+    if is_deterministic(site) and event_dim == len(shape):
+        event_dim = 0  # By default Pyro counts all its dimensions as the event's.
+    names = [f"{name}_dim_{axis}" for axis in range(len(shape))]
+    for frame in site["cond_indep_stack"]:
+        axis = len(shape) - event_dim + frame.dim if frame.vectorized else -1
+        if axis >= 0 and shape[axis] == frame.size:
+            names[axis] = f"{frame.name}_plate" if frame.name in taken else frame.name
+    return names
+
+
+class _Groups:
+    """Arrays by group and name, each with the names of its dimensions."""
+
+    def __init__(self, sites: Mapping[str, Message]) -> None:
+        self._sites, self._taken = sites, {"chain", "draw", *sites}
+        self.arrays: dict[str, dict[str, np.ndarray]] = {}
+        self.dims: dict[str, dict[str, list[str]]] = {}
+        self.coords: dict[str, Any] = {}
+
+    def add(self, group: str, name: str, values: Tensor, given: Mapping[str, Sequence[str]]) -> None:
+        array, likelihood = values.detach().cpu().numpy(), group == "log_likelihood"
+        shape = array.shape if group == "observed_data" else array.shape[2:]
+        names = [f"{name}_dim_{axis}" for axis in range(len(shape))]
+        if name in self._sites:
+            names = _dimensions(name, self._sites[name], shape, self._taken, events=not likelihood)
+        chosen = list(given.get(name, ()))[: len(names)]
+        names[: len(chosen)] = chosen
+        mask = unwrap(self._sites[name]["fn"], self._sites[name]["mask"])[1] if likelihood else None
+        if mask is False:
+            return
+        if isinstance(mask, Tensor) and not mask.requires_grad and not mask.all():
+            # A masked entry is no observation, and cross-validation must not count it.
+            present = np.flatnonzero(np.broadcast_to(mask.cpu().numpy(), shape))
+            array, names = array.reshape(*array.shape[:2], -1)[..., present], [f"{name}_entry"]
+            self.coords[names[0]] = present
+        self.arrays.setdefault(group, {})[name] = array
+        self.dims.setdefault(group, {})[name] = names
+
+
+def _derived(
+    posterior: Posterior, samples: dict[str, Tensor], sites: Mapping[str, Message], likelihood: bool
+) -> dict[str, Tensor]:
+    wanted = [
+        name for name, site in sites.items() if is_deterministic(site) or (likelihood and is_data(site))
+    ]
+    results: dict[str, Tensor] = {}
+    if dropped := [name for name in posterior.sites if name not in samples]:
+        reason = f"the run did not keep {', '.join(dropped)}. Run again without save_params"
+    else:
+        reason = (
+            "they depend on discrete sites that are summed out, and so have no one value a draw and entry"
+        )
+        pointwise = Pointwise(posterior, {name: values[0, 0] for name, values in samples.items()}, likelihood)
+        entries = sum(
+            shape.numel() for key, shape in pointwise.shapes.items() if key.startswith("likelihood")
+        )
+        entries *= next(iter(samples.values())).shape[:2].numel()
+        if entries > LARGEST_LIKELIHOOD:
+            raise ValueError(
+                f"The pointwise log-likelihood would have {entries:,} entries, past the limit of "
+                f"{LARGEST_LIKELIHOOD:,}. Pass log_likelihood=False, or thin the run."
+            )
+        results = pointwise.over_draws(samples)
+    if missing := [name for name in wanted if not {f"value:{name}", f"likelihood:{name}"} & results.keys()]:
+        warnings.warn(
+            f"to_arviz leaves out the values or log-likelihoods of {', '.join(missing)}: {reason}.",
+            stacklevel=4,
+        )
+    return results
+
+
+@torch.no_grad()
+def to_arviz(
+    mcmc: Any,
+    *,
+    log_likelihood: bool = True,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
+) -> Any:
+    """Convert a run to ArviZ's ``InferenceData``. This needs the ``plot`` extra.
+
+    Args:
+        mcmc: A `ParallelMCMC` or a ``pyro.infer.MCMC`` that has run.
+        log_likelihood: Whether to compute the log-likelihood of each observation under each draw.
+        coords: Labels along dimensions, by name, such as ``{"school": names}``.
+        dims: By site, names for its dimensions, in place of those of its plates.
+
+    Returns:
+        The groups ``posterior``, with deterministic sites, ``sample_stats``, ``observed_data`` and
+        ``log_likelihood``.
+
+    Raises:
+        ValueError: If the log-likelihood would have more than 2²⁹ entries.
+    """
+    arviz = require("arviz", "plot")
+    run = finished_run(mcmc)
+    samples, statistics = run.samples, run.statistics()
+    target, sites, derived = run.target(), {}, {}
+    if isinstance(target, Posterior):
+        first = {
+            name: samples[name][0, 0] if name in samples else site.example
+            for name, site in target.sites.items()
+        }
+        sites = replay(target, first, fill=False)
+        derived = _derived(target, samples, sites, log_likelihood)
+    groups, given = _Groups(sites), dims or {}
+    for name, values in samples.items():
+        groups.add("posterior", name, values.clone(), given)
+    for key, values in derived.items():
+        kind, name = key.split(":", 1)
+        groups.add("posterior" if kind == "value" else "log_likelihood", name, values, given)
+    for name, site in sites.items():
+        if is_data(site):
+            groups.add("observed_data", name, torch.as_tensor(site["value"], device="cpu").clone(), given)
+    groups.arrays["sample_stats"] = {
+        name: values.astype(_TYPES.get(name, float))
+        for name, values in statistics.items()
+        if name != ENERGY_JUMP
+    }
+    with warnings.catch_warnings():
+        # ArviZ guesses that many short chains are a transposed array.
+        warnings.filterwarnings("ignore", "More chains")
+        datasets = {
+            group: arviz.dict_to_dataset(
+                arrays,
+                attrs={"inference_library": "pyro_sshmc"},
+                coords={**groups.coords, **(coords or {})},
+                dims=groups.dims.get(group),
+                default_dims=[] if group == "observed_data" else None,
+            )
+            for group, arrays in groups.arrays.items()
+        }
+    return arviz.InferenceData(**datasets)

@@ -1,0 +1,1 @@
+"""Where chains start, and what they learn before their draws count."""

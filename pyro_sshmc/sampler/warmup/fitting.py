@@ -1,0 +1,87 @@
+"""Learning what the data say about each site, from a window of draws of shape (draws, chains, coordinates)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pyro_sshmc.compiler import flow
+from pyro_sshmc.geometry.rescaling import Fit, Rescaling
+from pyro_sshmc.sampler.transitions.state import Memory, Sample
+from pyro_sshmc.sampler.transitions.system import System
+from pyro_sshmc.sampler.warmup.estimation import FEWEST_FOR_DIRECTIONS, matrix_ratio, spread
+from pyro_sshmc.sampler.warmup.prober import PROBE_LENGTH, Prober, probed
+
+PURE_SCALING = 0.98
+"""An anchor weights a site's data if a common factor explains this share of how it changes their slopes."""
+
+
+def _block_curvature(values: Tensor, slopes: Tensor) -> Tensor:
+    """For each group, the B that solves B Cov(θ) B = Cov(g); NaN if the draws do not span the group's space."""
+    x, g = ((each - each.mean(0)).movedim(0, -2).double() for each in (values, slopes))
+    lower, failed = torch.linalg.cholesky_ex(x.mT @ x)
+    projected = (g @ lower).nan_to_num(0.0, 0.0, 0.0)
+    curvature = matrix_ratio(lower, projected.mT @ projected, 0.0)
+    return curvature.masked_fill(failed[..., None, None] != 0, math.nan).to(values)
+
+
+def _follow_anchors(rescaling: Rescaling, window: Sample, prober: Prober) -> Fit:
+    """A fit that has only its coupling and tempering, from nudging each anchor while all else is held."""
+    layout, zeros = rescaling.target.layout, torch.zeros_like(window.draw[0])
+    fit = rescaling.diagonal_fit(zeros, zeros)
+    if len(window.draw) < FEWEST_FOR_DIRECTIONS or not rescaling.anchors.size:
+        return fit
+    base, fitted = probed(window), layout.mask(rescaling.fitted)
+    before = prober.survey(base).gradient
+    for row, coordinate in enumerate(layout.mask(rescaling.anchors.names).nonzero()[:, 0].tolist()):
+        anchor, draws = window.draw[..., coordinate], base.draw.clone()
+        nudge = PROBE_LENGTH * spread(anchor)
+        draws[..., coordinate] += nudge
+        change = (prober.survey(prober.locate(draws)).gradient - before) * fitted
+        tables = (table.split(layout.sizes, -1) for table in (before, change, fit.coupling[:, row]))
+        for column, (old, extra, coupling) in enumerate(zip(*tables, strict=True)):
+            overlap = (old * extra).sum((0, 2))
+            factor = overlap / old.square().sum((0, 2))
+            scales = factor * overlap > PURE_SCALING * extra.square().sum((0, 2))
+            rate = (factor.log1p() / nudge).where(scales, 0.0).nan_to_num(0.0, 0.0, 0.0)
+            fit.tempering[:, row, column] = rate
+            fit.tempering[:, -1, column] -= rate * anchor.mean(0)
+            coupling.copy_((extra.mean(0) * (~scales / nudge)[:, None]).nan_to_num(0.0, 0.0, 0.0))
+    return fit
+
+
+def _complete(rescaling: Rescaling, fit: Fit, values: Tensor, slopes: Tensor) -> Fit:
+    """Add the curvature and the pull. They are not finite where a chain has not moved. This uses up the slopes."""
+    layout, chains = rescaling.target.layout, values.shape[1:2]
+    if rescaling.anchors.size:
+        anchors = rescaling.anchors.pack(layout.unpack(values), values.shape[:2])
+        weights = fit.log_weights(anchors).exp().split(1, -1)
+        for own, weight in zip(slopes.split(layout.sizes, -1), weights, strict=True):
+            own /= weight
+        slopes -= torch.einsum("nck,ckd->ncd", anchors, fit.coupling)
+    curvature = spread(slopes) / spread(values)
+    curvatures, pulls = layout.unpack(curvature), layout.unpack(slopes.mean(0) + curvature * values.mean(0))
+    for name in rescaling.blocked:
+        x, g = layout.unpack(values)[name], layout.unpack(slopes)[name]
+        curvatures[name] = _block_curvature(x, g)
+        pulls[name] = g.mean(0) + (curvatures[name] @ x.mean(0)[..., None])[..., 0]
+    return fit._replace(
+        curvature=rescaling.curvature_layout.pack(curvatures, chains), pull=layout.pack(pulls, chains)
+    )
+
+
+def refit(system: System, memory: Memory, window: Sample, prober: Prober) -> Sample:
+    """Change the fit, and return the window in the new coordinates, from which the mass must be estimated."""
+    rescaling, fit = system.rescaling, memory.tuning.fit
+    old = Fit(*(part.clone() for part in fit))
+    new = _complete(rescaling, _follow_anchors(rescaling, window, prober), *prober.survey(window)[1:])
+    flow.assign(fit, [part.where(part.isfinite(), kept) for part, kept in zip(new, old, strict=True)])
+    if not rescaling.rescaled:
+        return window
+    moved = prober.locate(window.draw)
+    sound = (moved.potential.isfinite() & moved.gradient.isfinite().all(-1)).all(0)
+    flow.assign_where(~sound, fit, old)
+    for table, kept in zip(moved, window, strict=True):
+        torch.where(sound.reshape(-1, *[1] * (table.dim() - 2)), table, kept, out=table)
+    flow.assign(memory.current, [table[-1] for table in moved])
+    return moved

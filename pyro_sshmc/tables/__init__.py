@@ -1,0 +1,1 @@
+"""A user's table as clean, typed columns. Internal to the package."""
