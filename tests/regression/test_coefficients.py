@@ -82,7 +82,7 @@ def test_results_follow_the_predictors(device):
     with torch.device("meta"):
         beta = R2Coefficients(x, R2(0.2)).sample("beta", 1.0)
     assert (beta.device, beta.dtype) == (x.device, x.dtype)
-    with pytest.raises(ValueError, match="sigma on meta"):
+    with pytest.raises(ValueError, match="sigma is on meta"):
         R2Coefficients(x).sample("beta", torch.ones(2, device="meta"))
 
 

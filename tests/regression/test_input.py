@@ -99,7 +99,7 @@ def test_storage_types_do_not_matter(data):
         (np.where(DATA.x > 1, np.inf, DATA.x), DATA.y, "infinite values in 'x0'"),
         (DATA[["x"]], DATA.y[:30], "each of the 40 rows"),
         (DATA[["x"]], DATA.y.sort_values(), "another order"),
-        (torch.ones(40, 2, device="meta"), torch.ones(40), "X on meta, y on cpu"),
+        (torch.ones(40, 2, device="meta"), torch.ones(40), "X is on meta, y is on cpu"),
     ],
 )
 def test_bad_data_are_refused_with_the_cause(formula, data, cause):

@@ -49,7 +49,7 @@ def draws(mcmc):
 
 def assert_same_run(first, second):
     torch.testing.assert_close(draws(first), draws(second), rtol=0, atol=0)
-    for one, other in zip(first._diagnostics, second._diagnostics, strict=True):
+    for one, other in zip(first.finished.chains, second.finished.chains, strict=True):
         assert one == other
         torch.testing.assert_close(one.per_draw, other.per_draw, rtol=0, atol=0)
 

@@ -89,7 +89,7 @@ def test_thinning_and_save_params_select_from_the_same_chain(unbroken):
     thinned = run(thinning=7, save_params=["theta", "mu"])
     expected = {name: draws(unbroken)[name][:, 6::7] for name in ("mu", "theta")}
     torch.testing.assert_close(draws(thinned), expected, rtol=0, atol=0)
-    steps = unbroken._diagnostics[0].per_draw["n_steps"][:196].sum()
+    steps = unbroken.finished.chains[0].per_draw["n_steps"][:196].sum()
     assert thinned.diagnostics()["gradient evaluations"]["chain 0"] == steps
     assert draws(thinned)["mu"].untyped_storage().nbytes() <= 2 * 28 * (9 + 10) * 8
 
