@@ -25,7 +25,7 @@ _VECTOR_FLAGS = {
     "AVX2": "-mavx2 -mfma",
     "AVX512": "-mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw",
 }
-_HEADERS = ("runtime.h", "elementary.h", "linalg.h")
+_HEADERS = ("runtime.h", "elementary.h", "linalg.h", "sparse.h")
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from pyro_sshmc.compiler import elementwise, linalg, structural
+from pyro_sshmc.compiler import elementwise, linalg, sparse, structural
 from pyro_sshmc.compiler.builder import Builder
 from pyro_sshmc.compiler.decompositions import DECOMPOSITIONS
 from pyro_sshmc.compiler.ir import C_TYPES, CompilationError, View
@@ -23,7 +23,7 @@ from pyro_sshmc.compiler.storage import Storages, fills_storage
 from pyro_sshmc.compiler.trees import leaves, map_leaves
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
-_RULES = structural.RULES | linalg.RULES
+_RULES = structural.RULES | linalg.RULES | sparse.RULES
 _FILLED = {"zeros", "ones", "full", "empty", "empty_strided"}
 _FACTORIES = {
     "scalar_tensor",
