@@ -22,6 +22,8 @@ from pyro_sshmc.model.target import NUMERICAL_ERRORS, Run, StructureError, Targe
 from pyro_sshmc.model.validity import count_breaches
 from pyro_sshmc.tensors import common_device, default_to, named_tensors, widest_dtype
 
+SUMMED_OUT = "the sum over the discrete sites"
+
 
 class Posterior(Target):
     """A model and its data, with discrete sites summed out.
@@ -84,10 +86,10 @@ class Posterior(Target):
         with suppress(*NUMERICAL_ERRORS):
             self.visit(assign)
 
-    def trace(self, assign: Assign, whole: bool = True) -> tuple[Trace, dict[str, Tensor], list[Tensor]]:
+    def trace(self, assign: Assign, whole: bool = True) -> tuple[Trace, dict[str, Tensor], dict[str, Tensor]]:
         """Run the model: its trace, the constrained values, and each site's log-Jacobian."""
         values: dict[str, Tensor] = {}
-        jacobians = []
+        jacobians = {}
 
         def choose(site: Message) -> Tensor:
             name = site["name"]
@@ -103,7 +105,7 @@ class Posterior(Target):
                 )
             values[name] = value.to(self.sites[name].dtype)
             if whole:
-                jacobians.append(transform.log_abs_det_jacobian(unconstrained, value).sum())
+                jacobians[name] = transform.log_abs_det_jacobian(unconstrained, value).sum()
             elif len(values) == len(self.sites):
                 raise Finished
             return values[name]
@@ -119,23 +121,30 @@ class Posterior(Target):
     def visit(self, assign: Assign) -> dict[str, Tensor]:
         return self.trace(assign, whole=False)[1]
 
-    def run(self, assign: Assign) -> Run:
+    def run(self, assign: Assign, own: Mapping[str, Tensor] | None = None) -> Run:
         trace, values, terms = self.trace(assign)
-        sites = sample_sites(trace)
+        sites, own = sample_sites(trace), own or {}
         breaches = [count for counts in self._breaches(sites).values() for count in counts.values()]
         with pyro.validation_enabled(False), default_to(self._device):
             if self.structure.discrete:
                 # Pyro's contraction needs one dtype, and keeps a log_prob that is already there.
-                for site in sites.values():
-                    site["log_prob"] = site["unscaled_log_prob"] = log_prob(site).to(self.like.dtype)
-                terms.append(TraceEinsumEvaluator(trace, True, self._nesting).log_prob(trace))
+                for name, site in sites.items():
+                    entries = log_prob(site).to(self.like.dtype)
+                    site["log_prob"] = site["unscaled_log_prob"] = (
+                        torch.zeros_like(entries) if name in own else entries
+                    )
+                terms[SUMMED_OUT] = TraceEinsumEvaluator(trace, True, self._nesting).log_prob(trace)
             else:
-                terms.extend(log_prob(site).sum() for site in sites.values())
-        total = sum(terms, self.like.new_zeros(()))
+                for name, site in sites.items():
+                    if name not in own:
+                        term = log_prob(site).sum()
+                        terms[name] = terms[name] + term if name in terms else term
+        terms |= own
+        total = sum(terms.values(), self.like.new_zeros(()))
         if breaches:
             breached = sum(breaches[1:], breaches[0]) > 0
             total = total + torch.where(breached, self.like.new_full((), -math.inf), 0.0)
-        return Run(total.to(self.like.dtype), values)
+        return Run(total.to(self.like.dtype), values, terms)
 
     def _breaches(self, sites: Mapping[str, Message]) -> dict[str, dict[str, Tensor]]:
         watched = self.structure.watched

@@ -31,9 +31,10 @@ class Potential(Target):
             for name, site in self.sites.items()
         }
 
-    def run(self, assign: Assign) -> Run:
+    def run(self, assign: Assign, own: Mapping[str, Tensor] | None = None) -> Run:
         values = self.visit(assign)
-        return Run(-self._function(dict(values)).sum().to(self.like.dtype), values)
+        total = -self._function(dict(values)).sum().to(self.like.dtype)
+        return Run(total, values, {"potential_fn": total})
 
     def blame(self, assign: Assign) -> str:
         return f"potential_fn or its gradient is not finite at the values of {', '.join(self.sites)}"

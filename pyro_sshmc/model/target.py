@@ -23,6 +23,8 @@ class Run(NamedTuple):
     """In unconstrained coordinates, with the Jacobian."""
     values: dict[str, Tensor]
     """Constrained."""
+    terms: dict[str, Tensor]
+    """The parts of the log density, by site. Those that share discrete sites are one part."""
 
 
 class Target(ABC):
@@ -38,8 +40,11 @@ class Target(ABC):
         """For each other site, what it is instead and what to do about it."""
 
     @abstractmethod
-    def run(self, assign: Assign) -> Run:
-        """Evaluate the density, asking ``assign`` for each site's value in the model's order."""
+    def run(self, assign: Assign, own: Mapping[str, Tensor] | None = None) -> Run:
+        """Evaluate the density, asking ``assign`` for each site's value in the model's order.
+
+        ``assign`` may leave in ``own`` a site's prior log density, with its Jacobian, to stand for the model's.
+        """
 
     @abstractmethod
     def visit(self, assign: Assign) -> dict[str, Tensor]:

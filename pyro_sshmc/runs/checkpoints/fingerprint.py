@@ -120,7 +120,7 @@ def _evaluate(target: Target, settings: Settings, point: Tensor) -> tuple[dict[s
                 if site["is_observed"]:
                     observed[name] = digest(site["value"])
     else:
-        results["site:potential_fn"], values = target.run(lambda prior: pieces[prior.name])
+        results["site:potential_fn"], values, _ = target.run(lambda prior: pieces[prior.name])
     for argument in ("param_mass", "hyper_mass"):
         if function := getattr(settings, argument):
             results |= {f"{argument}:{name}": mass for name, mass in function(dict(values)).items()}
