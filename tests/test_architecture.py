@@ -88,10 +88,26 @@ def settings():
     return (torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist(),
             torch.is_grad_enabled(), pyro.distributions.is_validation_enabled(), list(warnings.filters))
 before = settings()
-import pyro_sshmc
+from pyro_sshmc import *
 assert settings() == before
 heavy = {"pandas", "matplotlib", "arviz", "dask", "distributed", "formulaic", "jax", "torch._dynamo"}
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=PACKAGE.parent)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_small_script_loads_no_sampler_and_can_still_reach_it():
+    script = """
+import sys, pyro_sshmc
+assert "torch" not in sys.modules
+import pyro_sshmc.ordinal, pyro_sshmc.stein
+loaded = {name.split(".")[1] for name in sys.modules if name.startswith("pyro_sshmc.")}
+assert not loaded & {"compiler", "geometry", "sampler", "diagnostics", "runs"}, loaded
+assert pyro_sshmc.geometry.register_prior is pyro_sshmc.register_prior
+assert pyro_sshmc.runs.diagnose is pyro_sshmc.diagnose and pyro_sshmc.sampler.SSHMC is pyro_sshmc.SSHMC
+assert set(pyro_sshmc.__all__) == set(pyro_sshmc._HOMES) <= set(dir(pyro_sshmc))
+assert not hasattr(pyro_sshmc, "NUTS") and not hasattr(pyro_sshmc, "no.such")
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=PACKAGE.parent)
     assert done.returncode == 0, done.stderr
