@@ -1,120 +1,99 @@
-"""Builds C++ into a shared library, through a cache on disk that processes may share."""
+"""Builds C++ into a shared library and loads it, with the first compiler that works."""
 
 import ctypes
 import hashlib
-import os
 import platform
-import shlex
-import shutil
-import subprocess
-import tempfile
 import warnings
+from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 
-import torch
-
+from pyro_sshmc.compiler.cache import Cache, build_folder
+from pyro_sshmc.compiler.compilers import Compiler, CompilerFailure, candidates, describe
 from pyro_sshmc.compiler.ir import CompilationError
+from pyro_sshmc.compiler.progress import doing
 
-# NaN and infinity mark divergences, so -ffast-math is out. These let sums and selections vectorise.
-_FLAGS = "-std=c++17 -shared -fPIC -w -fno-math-errno -fno-trapping-math -fno-signed-zeros -fassociative-math -fwrapv"
-# The first three passes rearrange sums and choices until their loop stays scalar. The last makes loads
-# conditional, and g++ 12 gives wrong values for some vectors of those.
-_GCC_FLAGS = "-fno-thread-jumps -fno-tree-reassoc -fno-tree-pre -fno-tree-sink"
-_VECTOR_FLAGS = {
-    "AVX2": "-mavx2 -mfma",
-    "AVX512": "-mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw",
-}
 _HEADERS = ("runtime.h", "elementary.h", "linalg.h", "sparse.h")
-_DIGEST_BYTES = hashlib.sha256().digest_size
+_TRIAL = 'extern "C" int trial() { return 0; }'
+_REMEDY = 'pip install "pyro_sshmc[compiler]" (or pip install ziglang) brings one; or install g++ or clang++'
 
 
-def cache_directory() -> Path:
-    if chosen := os.environ.get("PYRO_SSHMC_CACHE"):
-        return Path(chosen).absolute()
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")).absolute() / "pyro_sshmc"
+class ToolchainError(CompilationError):
+    """No compiler works. The fault is the machine's, and not the model's."""
 
 
-def _compiler() -> list[str]:
-    chosen = shlex.split(os.environ.get("CXX", ""))
-    for command in [chosen] if chosen else [["g++"], ["clang++"], ["c++"]]:
-        if path := shutil.which(command[0]):
-            return [path, *command[1:]]
-    raise CompilationError("no C++ compiler was found; install g++ or clang++, or name one in CXX")
-
-
-def _version(compiler: list[str]) -> str:
-    return subprocess.run([*compiler, "--version"], capture_output=True, text=True, check=False).stdout
-
-
-def _options(optimisation: int, version: str) -> list[str]:
-    options = (
-        f"-O{optimisation} {_FLAGS} {_VECTOR_FLAGS.get(torch.backends.cpu.get_cpu_capability(), '')} -lm"
-    )
-    if "Free Software Foundation" in version:
-        options += f" {_GCC_FLAGS}"
-    libc, release = platform.libc_ver()
-    if (
-        libc == "glibc"
-        and platform.machine() == "x86_64"
-        and tuple(map(int, release.split(".")[:2])) >= (2, 35)
-    ):
-        options += " -DVECTOR_MATH -lmvec"
-    return options.split()
-
-
-def _build(compiler: list[str], options: list[str], text: str, folder: Path) -> Path:
-    """Compile into the folder. The library ends in its own digest, because loading a torn one can crash."""
-    source, library = folder / "source.cpp", folder / "library.so"
-    source.write_text(text, encoding="utf-8")
-    done = subprocess.run(
-        [*compiler, source, "-o", library, *options], capture_output=True, text=True, check=False
-    )
-    if done.returncode or not library.exists():
-        raise CompilationError(f"{compiler[0]} failed: {done.stderr.strip()[:500]}")
-    content = library.read_bytes()
-    library.write_bytes(content + hashlib.sha256(content).digest())
-    return library
-
-
-def _is_whole(path: Path) -> bool:
-    content = path.read_bytes()
-    return hashlib.sha256(content[:-_DIGEST_BYTES]).digest() == content[-_DIGEST_BYTES:]
-
-
-def load_library(code: str, optimisation: int) -> ctypes.CDLL:
-    """The cache's key covers all that decides the machine code, so a hit is never stale."""
+def _headers() -> str:
     package = resources.files("pyro_sshmc.compiler")
-    text = "".join((package / name).read_text(encoding="utf-8") for name in _HEADERS) + code
-    compiler = _compiler()
-    version = _version(compiler)
-    options = _options(optimisation, version)
-    identity = (
-        text,
-        compiler,
-        version,
-        os.stat(compiler[0]).st_mtime_ns,
-        options,
-        platform.machine(),
-        platform.libc_ver(),
-    )
-    cache = cache_directory()
-    path = cache / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:40]}.so"
+    return "".join((package / name).read_text(encoding="utf-8") for name in _HEADERS)
+
+
+def _open(path: Path) -> ctypes.CDLL:
+    return ctypes.CDLL(str(path))
+
+
+def _build(compiler: Compiler, code: str, optimisation: int, folder: Path) -> Path:
+    *hopeful, options = compiler.option_sets(optimisation)
+    with doing(f"compiling the model with {Path(compiler.command[0]).name}, for this run and later ones"):
+        for faster in hopeful:
+            with suppress(CompilerFailure):
+                compiler.build("", _TRIAL, faster, folder).unlink()
+                options = faster
+                break
+        return compiler.build(_headers(), code, options, folder)
+
+
+def _load(compiler: Compiler, code: str, optimisation: int) -> ctypes.CDLL:
+    """The cache's key covers all that decides the machine code, so a hit is never stale."""
+    identity = (_headers(), code, compiler, compiler.option_sets(optimisation), platform.libc_ver())
+    cache, key = Cache(), hashlib.sha256(repr(identity).encode()).hexdigest()[:40]
+    if path := cache.find(key):
+        with suppress(OSError):
+            return _open(path)
     try:
-        if path.exists():
-            if _is_whole(path):
-                return ctypes.CDLL(str(path))
-            warnings.warn(f"The compiled model {path} is corrupt, so SSHMC compiles it again.", stacklevel=2)
-        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=cache) as folder:
-            _build(compiler, options, text, Path(folder)).replace(path)
-        return ctypes.CDLL(str(path))
-    except OSError as error:
-        with tempfile.TemporaryDirectory() as folder:
-            library = ctypes.CDLL(str(_build(compiler, options, text, Path(folder))))
+        with cache.workshop() as folder:
+            path = cache.add(key, _build(compiler, code, optimisation, Path(folder)))
+        library = _open(path)
+        cache.prune(keep=path)
+        return library
+    except OSError as trouble:
+        # The cache may be full, or on a disk that runs no code. If this fails too, the compiler is to blame.
+        try:
+            with build_folder(None) as folder:
+                library = _open(_build(compiler, code, optimisation, Path(folder)))
+        except OSError as error:
+            raise CompilerFailure(f"its library does not load: {error}") from error
         warnings.warn(
-            f"SSHMC cannot use its cache ({error}), so it compiles the model in every run. "
+            f"SSHMC cannot use its cache ({trouble}), so it compiles the model in every run. "
             "Set PYRO_SSHMC_CACHE to a folder that you can write to.",
             stacklevel=2,
         )
         return library
+
+
+def load_library(code: str, optimisation: int) -> ctypes.CDLL:
+    """Compile the code after the headers, or find it in the cache.
+
+    Raises:
+        ToolchainError: With what each compiler said, if none works.
+    """
+    failures, tried = [], set()
+    for name, command in candidates():
+        try:
+            compiler = describe(command)
+            # One compiler often has several names, as g++ and c++.
+            if (identity := (compiler.modified, compiler.command[1:], compiler.macros)) in tried:
+                continue
+            tried.add(identity)
+            library = _load(compiler, code, optimisation)
+        except (CompilerFailure, OSError) as failure:
+            failures.append(f"{name} failed: {failure}")
+            continue
+        if failures:
+            warnings.warn(
+                f"SSHMC compiled the model with {name}, after {'; '.join(failures)}. "
+                "Set CXX to the compiler that should come first.",
+                stacklevel=2,
+            )
+        return library
+    found = f"works ({'; '.join(failures)})" if failures else "was found"
+    raise ToolchainError(f"no C++ compiler {found}. {_REMEDY}")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.compiler import CompilationError, Program, compile_functions, flow
+from pyro_sshmc.compiler.toolchain import ToolchainError
 from pyro_sshmc.compiler.trees import map_leaves
 from pyro_sshmc.sampler.dynamics import Dynamics
 from pyro_sshmc.sampler.reuse import ReuseFactors
@@ -49,7 +50,7 @@ class Engine:
                 try:
                     self._programs[chains] = self._compile(start)
                 except CompilationError as error:
-                    if not self.dynamics.settings.ignore_jit_warnings:
+                    if isinstance(error, ToolchainError) or not self.dynamics.settings.ignore_jit_warnings:
                         warnings.warn(
                             f"SSHMC runs this model eagerly, which is correct but much slower, because {error}. "
                             "Pass jit_compile=False to skip the attempt.",

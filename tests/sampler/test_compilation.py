@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import pyro
 import pyro.distributions as dist
@@ -11,8 +10,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from pyro_sshmc import SSHMC
-from pyro_sshmc.compiler import toolchain
 from pyro_sshmc.sampler.chains import Chains
+from tests.compiler.test_toolchain import hide_compilers
 from tests.sampler.support import Y, assert_matches_grid, reals, run, shrinkage
 
 
@@ -51,13 +50,10 @@ def assert_one_warning(text, eager_draws, compiled):
     torch.testing.assert_close(draws, eager_draws, rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("command", "text"), [("no-such-compiler", "no C++ compiler"), ("false", "false failed")]
-)
-def test_no_working_compiler(command, text, cache, monkeypatch, eager_draws):
-    monkeypatch.setenv("CXX", command)
-    assert_one_warning(text, eager_draws, compiled=False)
-    assert not short_run(ignore_jit_warnings=True)[2]
+def test_a_missing_compiler_is_reported_even_with_ignore_jit_warnings(monkeypatch, eager_draws):
+    hide_compilers(monkeypatch)
+    assert_one_warning("no C++ compiler", eager_draws, compiled=False)
+    assert "pyro_sshmc[compiler]" in short_run(ignore_jit_warnings=True)[2][0]
 
 
 def test_a_torch_whose_private_interfaces_differ(monkeypatch, eager_draws):
@@ -84,13 +80,6 @@ def test_the_cache_serves_new_data_but_no_other_model_and_heals(cache, eager_dra
     assert not short_run()[2]
     short_run(pyro.poutine.scale(shrinkage, 2.0))
     assert len(list(cache.iterdir())) == 2
-
-
-def test_two_builds_may_fill_the_cache_at_once(cache):
-    with ThreadPoolExecutor(2) as pool:
-        libraries = pool.map(toolchain.load_library, ['extern "C" int answer() { return 7; }'] * 2, [1, 1])
-    assert [library.answer() for library in libraries] == [7, 7]
-    assert len(list(cache.iterdir())) == 1
 
 
 @pytest.mark.parametrize("is_positive", [lambda x: x > 0, lambda x: x.detach().numpy() > 0])
