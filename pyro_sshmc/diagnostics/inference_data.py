@@ -1,6 +1,5 @@
-"""A run as ArviZ's ``InferenceData``."""
+"""A run as the groups of arrays that ArviZ reads."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,11 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_sshmc.diagnostics.export import assemble
 from pyro_sshmc.diagnostics.finished import ENERGY_JUMP, finished_run
-from pyro_sshmc.diagnostics.pointwise import Pointwise, is_data, is_deterministic, replay
+from pyro_sshmc.diagnostics.pointwise import Pointwise, is_data, is_deterministic, over_draws, replay
 from pyro_sshmc.extras import require
-from pyro_sshmc.model import Posterior
+from pyro_sshmc.messages import listing, warn
+from pyro_sshmc.model import Posterior, Target
 from pyro_sshmc.model.sites import Message, unwrap
+from pyro_sshmc.model.target import NUMERICAL_ERRORS
 
 LARGEST_LIKELIHOOD = 2**29
 """Entries: 4 GB in double precision."""
@@ -38,7 +40,7 @@ class _Groups:
     def __init__(self, sites: Mapping[str, Message]) -> None:
         self._sites, self._taken = sites, {"chain", "draw", *sites}
         self.arrays: dict[str, dict[str, np.ndarray]] = {}
-        self.dims: dict[str, dict[str, list[str]]] = {}
+        self.dims: dict[tuple[str, str], list[str]] = {}
         self.coords: dict[str, Any] = {}
 
     def add(self, group: str, name: str, values: Tensor, given: Mapping[str, Sequence[str]]) -> None:
@@ -58,7 +60,7 @@ class _Groups:
             array, names = array.reshape(*array.shape[:2], -1)[..., present], [f"{name}_entry"]
             self.coords[names[0]] = present
         self.arrays.setdefault(group, {})[name] = array
-        self.dims.setdefault(group, {})[name] = names
+        self.dims[group, name] = names
 
 
 def _derived(
@@ -86,11 +88,18 @@ def _derived(
             )
         results = pointwise.over_draws(samples)
     if missing := [name for name in wanted if not {f"value:{name}", f"likelihood:{name}"} & results.keys()]:
-        warnings.warn(
-            f"to_arviz leaves out the values or log-likelihoods of {', '.join(missing)}: {reason}.",
-            stacklevel=4,
-        )
+        warn(f"to_arviz leaves out the values or log-likelihoods of {listing(missing)}: {reason}.")
     return results
+
+
+def _log_posterior(target: Target, samples: dict[str, Tensor], sites: Mapping[str, Message]) -> np.ndarray:
+    """The sampler's own log density is that of its rescaled coordinates, so the model is run again."""
+
+    def one(values: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {"lp": target.log_density(target.unconstrain(values))}
+
+    entries = target.layout.size + sum(torch.as_tensor(site["value"]).numel() for site in sites.values())
+    return over_draws(one, samples, entries)["lp"].numpy()
 
 
 @torch.no_grad()
@@ -101,7 +110,7 @@ def to_arviz(
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
 ) -> Any:
-    """Convert a run to ArviZ's ``InferenceData``. This needs the ``plot`` extra.
+    """Convert a run for ArviZ. This needs the ``plot`` extra.
 
     Args:
         mcmc: A `ParallelMCMC` or a ``pyro.infer.MCMC`` that has run.
@@ -110,13 +119,14 @@ def to_arviz(
         dims: By site, names for its dimensions, in place of those of its plates.
 
     Returns:
-        The groups ``posterior``, with deterministic sites, ``sample_stats``, ``observed_data`` and
-        ``log_likelihood``.
+        An ``InferenceData`` under ArviZ 0.23, and an ``xarray.DataTree`` under ArviZ 1. Its groups are
+        ``posterior``, with deterministic sites, ``sample_stats``, ``observed_data`` and ``log_likelihood``.
+        In ``sample_stats``, ``lp`` is the model's log posterior over its unconstrained sites, as in Stan.
 
     Raises:
         ValueError: If the log-likelihood would have more than 2²⁹ entries.
     """
-    arviz = require("arviz", "plot")
+    require("arviz", "plot")
     run = finished_run(mcmc)
     samples, statistics = run.samples, run.statistics()
     target, sites, derived = run.target(), {}, {}
@@ -136,22 +146,13 @@ def to_arviz(
     for name, site in sites.items():
         if is_data(site):
             groups.add("observed_data", name, torch.as_tensor(site["value"], device="cpu").clone(), given)
+    statistics = {name: values for name, values in statistics.items() if name not in (ENERGY_JUMP, "lp")}
+    if target.sites.keys() <= samples.keys():
+        try:
+            statistics["lp"] = _log_posterior(target, samples, sites)
+        except (*NUMERICAL_ERRORS, NotImplementedError) as error:
+            warn(f"to_arviz leaves out lp, because the model's density fails at a draw: {error!r}.")
     groups.arrays["sample_stats"] = {
-        name: values.astype(_TYPES.get(name, float))
-        for name, values in statistics.items()
-        if name != ENERGY_JUMP
+        name: values.astype(_TYPES.get(name, float)) for name, values in statistics.items()
     }
-    with warnings.catch_warnings():
-        # ArviZ guesses that many short chains are a transposed array.
-        warnings.filterwarnings("ignore", "More chains")
-        datasets = {
-            group: arviz.dict_to_dataset(
-                arrays,
-                attrs={"inference_library": "pyro_sshmc"},
-                coords={**groups.coords, **(coords or {})},
-                dims=groups.dims.get(group),
-                default_dims=[] if group == "observed_data" else None,
-            )
-            for group, arrays in groups.arrays.items()
-        }
-    return arviz.InferenceData(**datasets)
+    return assemble(groups.arrays, dims=groups.dims, coords={**groups.coords, **(coords or {})})

@@ -107,26 +107,34 @@ class Pointwise:
         return results
 
     def over_draws(self, samples: Values) -> Values:
-        """On the host, with the leading dimensions (chains, draws) of the samples."""
-        leading = next(iter(samples.values())).shape[:2]
-        flat = {name: values.flatten(0, 1) for name, values in samples.items()}
         entries = sum(site["value"].numel() for site in self._plain.values())
-        step = max(1, min(MOST_DRAWS_A_BATCH, ENTRIES_A_BATCH // max(1, entries)))
-        batched: Callable[[Values], Values] = torch.func.vmap(self._one)
-        results: Values = {}
-        for first in range(0, leading.numel() if self.shapes else 0, step):
-            batch = {name: values[first : first + step] for name, values in flat.items()}
-            try:
-                found = batched(batch)
-            except Exception:  # If vmap is not the cause, the loop raises the error again.
-                batched = self._in_turn
-                found = batched(batch)
-            for key, values in found.items():
-                if key not in results:
-                    results[key] = values.new_empty((leading.numel(), *values.shape[1:]), device="cpu")
-                results[key][first : first + step] = values
-        return {key: values.unflatten(0, leading) for key, values in results.items()}
+        return over_draws(self._one, samples, entries) if self.shapes else {}
 
-    def _in_turn(self, batch: Values) -> Values:
-        rows = [self._one(dict(zip(batch, row, strict=True))) for row in zip(*batch.values(), strict=True)]
+
+def over_draws(function: Callable[[Values], Values], samples: Values, entries: int) -> Values:
+    """A function of each draw, on the host, with the leading dimensions (chains, draws) of the samples.
+
+    ``entries`` is the size of the work for one draw, and decides how many are taken at once.
+    """
+
+    def in_turn(batch: Values) -> Values:
+        rows = [function(dict(zip(batch, row, strict=True))) for row in zip(*batch.values(), strict=True)]
         return {key: torch.stack([row[key] for row in rows]) for key in rows[0]}
+
+    leading = next(iter(samples.values())).shape[:2]
+    flat = {name: values.flatten(0, 1) for name, values in samples.items()}
+    step = max(1, min(MOST_DRAWS_A_BATCH, ENTRIES_A_BATCH // max(1, entries)))
+    batched: Callable[[Values], Values] = torch.func.vmap(function)
+    results: Values = {}
+    for first in range(0, leading.numel(), step):
+        batch = {name: values[first : first + step] for name, values in flat.items()}
+        try:
+            found = batched(batch)
+        except Exception:  # If vmap is not the cause, the loop raises the error again.
+            batched = in_turn
+            found = batched(batch)
+        for key, values in found.items():
+            if key not in results:
+                results[key] = values.new_empty((leading.numel(), *values.shape[1:]), device="cpu")
+            results[key][first : first + step] = values
+    return {key: values.unflatten(0, leading) for key, values in results.items()}

@@ -1,16 +1,21 @@
+from contextlib import nullcontext
+
 import arviz as az
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+import xarray
 from pyro.infer import MCMC
 from scipy import special, stats
 
 from pyro_sshmc import SSHMC, to_arviz
 from pyro_sshmc.diagnostics import inference_data
+from pyro_sshmc.diagnostics.export import assemble
 from tests.runs.models import DATA, EFFECT, ERROR, draws, eager, run, schools
 
+LEGACY = az.__version__.startswith("0.")
 Y = torch.tensor([-1.0, 0.5, 2.0], dtype=torch.float64)
 
 
@@ -31,9 +36,45 @@ def test_the_groups_hold_the_run(long_run, tmp_path):
     assert found.acceptance_rate[1].mean() == pytest.approx(
         long_run.diagnostics()["acceptance rate"]["chain 1"]
     )
-    assert az.from_netcdf(data.to_netcdf(str(tmp_path / "run.nc"))).posterior.equals(data.posterior)
+    data.to_netcdf(path := str(tmp_path / "run.nc"))
+    assert az.from_netcdf(path).posterior.equals(data.posterior)
 
 
+def test_lp_is_the_models_log_posterior(unbroken):
+    mu, tau, theta = (draws(unbroken)[name].numpy() for name in ("mu", "tau", "theta"))
+    schools = stats.norm.logpdf(theta, mu[..., None], tau[..., None]) + stats.norm.logpdf(
+        EFFECT, theta, ERROR
+    )
+    joint = stats.norm.logpdf(mu, 0, 5) + stats.halfcauchy.logpdf(tau, 0, 5) + schools.sum(-1)
+    found = to_arviz(unbroken, log_likelihood=False).sample_stats.lp
+    np.testing.assert_allclose(found, joint + np.log(tau), rtol=1e-6)
+
+
+def test_lp_counts_factors_and_a_support_that_moves():
+    def model(y):
+        top = pyro.sample("top", dist.Exponential(1.0))
+        pyro.factor("penalty", -pyro.sample("x", dist.Uniform(0.0, top)) * y[2])
+
+    data = convert(model)
+    top, x = data.posterior.top.values, data.posterior.x.values
+    jacobians = np.log(top) + np.log(x * (top - x) / top)
+    np.testing.assert_allclose(data.sample_stats.lp, -top - np.log(top) - 2 * x + jacobians, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["draw", "left/x"])
+def test_a_name_that_arviz_cannot_hold_is_changed_with_a_warning(name):
+    values = np.arange(12.0).reshape(3, 2, 2)
+    arrays = {name: values, "left_x": -values}
+    kept = LEGACY and "/" in name
+    with nullcontext() if kept else pytest.warns(UserWarning, match=f"'{name}' is '.*_'"):
+        data = assemble({"posterior": arrays}, dims={name: ["a/b"]}, coords={"a/b": ["p", "q"]})
+    first, second = data.posterior.data_vars.values()
+    np.testing.assert_array_equal(first.sel({"a/b" if LEGACY else "a_b": "q"}), values[..., 1])
+    np.testing.assert_array_equal(second, -values)
+    assert isinstance(data, az.InferenceData if LEGACY else xarray.DataTree)
+
+
+@pytest.mark.skipif(not hasattr(az, "from_pyro"), reason="this ArviZ has no from_pyro")
 def test_arviz_reads_pyros_runner_as_we_do():
     mcmc = MCMC(SSHMC(schools), 200, 150, disable_progbar=True)
     mcmc.run(*DATA)
@@ -88,6 +129,8 @@ def test_a_mixtures_labels_are_summed_out():
     data = convert(model)
     each = stats.norm.logpdf(Y[:, None], data.posterior.means.values[:, :, None])
     np.testing.assert_allclose(data.log_likelihood.y, special.logsumexp(each, -1, b=[0.3, 0.7]))
+    prior = stats.norm.logpdf(data.posterior.means).sum(-1)
+    np.testing.assert_allclose(data.sample_stats.lp, prior + data.log_likelihood.y.sum("unit"), rtol=1e-6)
 
 
 def test_what_cannot_be_computed_is_left_out_with_a_warning():
@@ -103,6 +146,7 @@ def test_what_cannot_be_computed_is_left_out_with_a_warning():
     with pytest.warns(UserWarning, match="did not keep tau, theta"):
         data = to_arviz(run(3, 0, kernel=eager(), save_params="mu"))
     assert list(data.posterior) == ["mu"] and list(data.observed_data) == ["effect"]
+    assert "lp" not in data.sample_stats
 
 
 def test_a_huge_likelihood_is_refused(unbroken, monkeypatch):
