@@ -18,6 +18,7 @@ from pyro_sshmc.ordinal.messages import NOT_CONVERGED, OrdinalWarning, choose
 from pyro_sshmc.ordinal.report import heat_map
 from pyro_sshmc.ordinal.two_step import check_correlations, two_step
 from pyro_sshmc.tables.frames import as_table
+from pyro_sshmc.tables.missing import MissingCodes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -67,7 +68,12 @@ class PolychoricResult:
 
 
 def polychoric(
-    data: Any, *, missing: str = "listwise", method: str = "two-step", max_categories: int = MAX_CATEGORIES
+    data: Any,
+    *,
+    missing: str = "listwise",
+    missing_codes: MissingCodes = None,
+    method: str = "two-step",
+    max_categories: int = MAX_CATEGORIES,
 ) -> PolychoricResult:
     """Estimate the correlations of the normal responses behind ordinal items.
 
@@ -80,6 +86,8 @@ def polychoric(
             rows in the two-step method, and the likelihood of the answers given in the joint one.
         method: ``"two-step"`` takes the thresholds from the margins, as lavaan does. ``"joint"`` maximises
             the likelihood of two to four items over thresholds and correlations together.
+        missing_codes: Codes or labels that mean no answer, such as ``[8, 9, "Refused"]``: one list for every
+            column, or a dict from columns' names to lists.
         max_categories: A column with more categories is taken for a continuous one and refused.
 
     Raises:
@@ -87,7 +95,7 @@ def polychoric(
     """
     joint = choose("method", method, ["two-step", "joint"]) == "joint"
     notes: list[str] = []
-    items = read_items(*as_table(data), missing, max_categories, notes)
+    items = read_items(*as_table(data), missing, max_categories, notes, missing_codes)
     log_likelihood, converged = None, True
     covariance: Callable[[], Tensor]
     if joint:

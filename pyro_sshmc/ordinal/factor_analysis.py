@@ -9,7 +9,7 @@ from pyro_sshmc.messages import warn
 from pyro_sshmc.ordinal.correlations import correlation_table
 from pyro_sshmc.ordinal.estimates import check_admissible, parameter_table
 from pyro_sshmc.ordinal.inference import Estimator, Solution, find_estimator, infer
-from pyro_sshmc.ordinal.items import MAX_CATEGORIES, Items, read_items
+from pyro_sshmc.ordinal.items import MAX_CATEGORIES, Items, read_survey
 from pyro_sshmc.ordinal.measures import fit_measures
 from pyro_sshmc.ordinal.messages import OrdinalWarning, choose
 from pyro_sshmc.ordinal.moments import Moments
@@ -21,6 +21,7 @@ from pyro_sshmc.ordinal.structure import Structure
 from pyro_sshmc.ordinal.syntax import parse
 from pyro_sshmc.ordinal.two_step import check_correlations, two_step
 from pyro_sshmc.tables.frames import as_table
+from pyro_sshmc.tables.missing import MissingCodes
 
 _ATTEMPTS = 5
 
@@ -98,6 +99,7 @@ def cfa(
     estimator: str = "WLSMV",
     parameterization: str = "delta",
     missing: str = "listwise",
+    missing_codes: MissingCodes = None,
     se: str = "robust",
     max_categories: int = MAX_CATEGORIES,
     max_iterations: int = 500,
@@ -115,6 +117,8 @@ def cfa(
         missing: ``"listwise"`` or ``"pairwise"`` deletion.
         se: ``"robust"`` for sandwich standard errors. ``"standard"`` takes the weight for the inverse of the
             statistics' covariance, which is true only of WLS.
+        missing_codes: Codes or labels that mean no answer, such as ``[8, 9, "Refused"]``: one list for every
+            column, or a dict from columns' names to lists.
         max_categories: A column with more categories is taken for a continuous one and refused.
         max_iterations: The most steps to take from one set of starting values.
 
@@ -131,7 +135,15 @@ def cfa(
     table, device = as_table(data)
     table = table.set_axis([str(name) for name in table.columns], axis=1)
     specification = specify(terms, list(table.columns), std_lv, delta, notes)
-    items = read_items(table[specification.items], device, missing, max_categories, notes)
+    items = read_survey(
+        table,
+        device,
+        notes,
+        ordinal=specification.items,
+        missing=missing,
+        missing_codes=missing_codes,
+        max_categories=max_categories,
+    ).items
     moments = _moments(items, method, notes)
     structure = Structure(specification, items)
     solution = infer(structure.problem, moments, _search(structure, moments, max_iterations), method, robust)

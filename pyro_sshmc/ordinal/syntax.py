@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pyro_sshmc.tables.categories import tidy
+from pyro_sshmc.tables.cells import tidy
 
 _TOKEN = re.compile(
     r"""(?P<skip>[^\S\n]+|(?:\#|!)[^\n]*)

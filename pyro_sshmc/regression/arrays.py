@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.tables import columns
+from pyro_sshmc.tables.frames import find_column
+from pyro_sshmc.tables.layout import refuse_stray_rows
 from pyro_sshmc.tensors import as_tensor
 
 
@@ -25,6 +27,7 @@ def read_numbers(values: Any, name: str) -> Tensor:
             raise ValueError(f"{name} must be an array of numbers, but has the type {values.dtype}.")
         values = pd.Series(values) if values.ndim == 1 else pd.DataFrame(values).add_prefix("x")
     table = values.to_frame(name) if isinstance(values, pd.Series) else values
+    refuse_stray_rows(table, range(table.shape[1]))
     matrix = np.empty(
         table.shape, np.float32 if (table.dtypes == np.float32).all() else np.float64, order="F"
     )
@@ -64,7 +67,7 @@ class ArrayDesign:
     def transform(self, values: Any) -> Tensor:
         """The matrix of new rows. Tables are matched by name, if a table was fitted."""
         if self._labels is not None and isinstance(values, pd.DataFrame):
-            values = pd.concat([columns.find_column(values, label) for label in self._labels], axis=1)
+            values = pd.concat([find_column(values, label) for label in self._labels], axis=1)
         matrix = as_matrix(values)
         if matrix.shape[1] != len(self.names):
             raise ValueError(

@@ -16,8 +16,9 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 from pandas.api import types
 
-from pyro_sshmc.messages import quoted
+from pyro_sshmc.messages import quoted, warn
 from pyro_sshmc.tables import columns
+from pyro_sshmc.tables.frames import find_column
 
 _ADVICE = {
     "offset": "Pass an offset as the argument offset, not in the formula.",
@@ -114,7 +115,7 @@ class FormulaDesign:
         """The columns that the formula uses, with everything that is missing marked as such."""
         names = dict.fromkeys((self._outcome.names if outcome else []) + self._predictors.names)
         table = table.reset_index(drop=True)
-        selected = {name: columns.tidy(columns.find_column(table, name)) for name in names}
+        selected = {name: columns.tidy(find_column(table, name), name) for name in names}
         return pd.DataFrame(selected, index=table.index, copy=False)
 
     def fit(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -125,7 +126,7 @@ class FormulaDesign:
         for name, column in table.items():
             as_value = name in self._predictors.bare | self._predictors.computed | self._outcome.computed
             if as_value and column.dtype.kind == "O":
-                columns.refuse_numbers_as_text(column, name)
+                warn(*columns.check_labels(column, name, f"If they are labels, write C({name})."))
         for name in sorted(self._predictors.bare - self._numeric):
             if table[name].dtype.kind in "mMc":
                 raise ValueError(
@@ -149,7 +150,7 @@ class FormulaDesign:
                 raise ValueError(
                     f"Predictor {name!r} is constant: its only level is {quoted(levels)}. Remove it."
                 )
-            columns.warn_of_doubtful_levels(levels, name)
+            warn(*columns.doubtful_levels(levels, name))
         precision = np.concatenate([_precision(self._spec, table)[1:], _precision(outcome_spec, table)])
         return predictors, outcome[:, 0], precision
 

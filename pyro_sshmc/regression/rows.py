@@ -12,6 +12,8 @@ from pyro_sshmc.messages import quoted, warn
 from pyro_sshmc.regression.arrays import ArrayDesign, as_matrix, as_vector
 from pyro_sshmc.regression.formula import FormulaDesign
 from pyro_sshmc.tables import columns
+from pyro_sshmc.tables.frames import as_frame, find_column, to_pandas
+from pyro_sshmc.tables.layout import refuse_matrix
 from pyro_sshmc.tensors import common_device
 
 
@@ -36,6 +38,7 @@ class Reader:
     """
 
     def __init__(self, source: Any, data: Any, extras: dict[str, Any], context: Mapping[str, Any]) -> None:
+        source, data = to_pandas(source), to_pandas(data)
         self.levels: pd.Index | None = None
         self._given = {
             role: value if isinstance(value, str) else None
@@ -57,6 +60,7 @@ class Reader:
     def _read_table(
         self, formula: str, table: pd.DataFrame, extras: dict[str, Any], context: Mapping[str, Any]
     ) -> None:
+        refuse_matrix(table)
         self._design = FormulaDesign(formula, table, [name for name in self._given.values() if name], context)
         self.outcome_name = self._design.outcome_name
         selected = self._design.select(table, outcome=True)
@@ -87,6 +91,7 @@ class Reader:
 
     def read_new(self, data: Any, extras: dict[str, Any]) -> Rows:
         """Rows to predict. An extra that named a column in fitting names it again."""
+        data = to_pandas(data)
         if extras["strata"] is not None and self.levels is None:
             raise ValueError("strata was given, but the model was fitted without strata.")
         for role, name in self._given.items():
@@ -125,7 +130,7 @@ class Reader:
             name = self._given["strata"] or "strata"
             if fitting:
                 self.levels = pd.Index(pd.Categorical(extra["strata"]).remove_unused_categories().categories)
-                columns.warn_of_doubtful_levels(self.levels, name)
+                warn(*columns.doubtful_levels(self.levels, name))
             assert self.levels is not None
             columns.refuse_unseen_levels(extra["strata"], self.levels, name)
             stratum = self.levels.get_indexer(extra["strata"].astype(object))
@@ -135,11 +140,12 @@ class Reader:
 
 
 def _as_table(data: Any) -> pd.DataFrame:
-    if isinstance(data, Mapping):
-        return pd.DataFrame(dict(data), index=[0] if all(map(np.isscalar, data.values())) else None)
-    if not isinstance(data, pd.DataFrame):
-        raise ValueError(f"A formula needs its data as a pandas DataFrame, not as {type(data).__name__}.")
-    return data
+    if (table := as_frame(data)) is None:
+        raise ValueError(
+            "A formula needs its data as a DataFrame of pandas or polars, an Arrow table or a dict of "
+            f"columns, not as {type(data).__name__}."
+        )
+    return table
 
 
 def _keep(rows: Any, used: np.ndarray) -> Any:
@@ -164,20 +170,19 @@ def _read_extras(extras: dict[str, Any], table: Any, num_rows: int) -> pd.DataFr
     for role, values in extras.items():
         if values is None:
             continue
-        name = role
+        name, values = role, to_pandas(values)
         if isinstance(values, str):
             if not isinstance(table, pd.DataFrame):
                 raise ValueError(
                     f"{role} names the column {values!r}, but the data are no DataFrame. Pass values."
                 )
-            name, values = values, columns.find_column(table, values)
+            name, values = values, find_column(table, values)
         if role != "strata":
             extra[role] = as_vector(values, name, num_rows).double().cpu().numpy()
-            if np.isinf(extra[role]).any():
-                raise ValueError(f"{name!r} has infinite values. Correct or drop those rows.")
+            columns.refuse_infinite(extra[role], name)
         elif np.shape(values) == (num_rows,):
             labels = pd.Series(values.cpu().numpy() if isinstance(values, Tensor) else values)
-            extra[role] = columns.tidy(labels.reset_index(drop=True))
+            extra[role] = columns.tidy(labels.reset_index(drop=True), name)
         else:
             raise ValueError(f"strata must be a column's name, or one label for each of the {num_rows} rows.")
         _refuse_misaligned(values, table, role)
