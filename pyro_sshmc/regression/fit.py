@@ -11,9 +11,9 @@ import torch
 from scipy.stats import median_abs_deviation
 from torch import Tensor
 
+from pyro_sshmc.diagnostics.export import assemble
 from pyro_sshmc.diagnostics.summary import mixing
 from pyro_sshmc.diagnostics.verdict import Verdict, judge
-from pyro_sshmc.extras import require
 from pyro_sshmc.messages import quoted
 from pyro_sshmc.regression import plots
 from pyro_sshmc.regression.decomposition import Statistics
@@ -218,15 +218,18 @@ class R2Fit:
         return mean.add_(rows.offset), parameters[:, -1, rows.stratum].div_(rows.weights.sqrt())
 
     def to_arviz(self, *, pointwise: bool = True) -> Any:
-        """Export to an `arviz.InferenceData`, for `arviz.loo`, `arviz.compare` and ArviZ's plots.
+        """Export to an `InferenceData`, or a `DataTree` under ArviZ 1, for `arviz.loo` and ArviZ's plots.
+
+        A name that ArviZ cannot hold, such as `draw`, is changed with a warning.
 
         Args:
             pointwise: Whether to include the log-likelihood and the prior and posterior predictions, each
                 of which has a value for every draw and row.
         """
-        arviz = require("arviz", "plot")
         outcome, levels = self._reader.outcome_name, self._reader.levels
-        dims, coords = {outcome: ["observation"]}, {"observation": np.flatnonzero(self._reader.rows.used)}
+        by_row = ("observed_data", "log_likelihood", "posterior_predictive", "prior_predictive")
+        dims: dict[Any, list[str]] = {(group, outcome): ["observation"] for group in by_row}
+        coords: dict[str, np.ndarray] = {"observation": np.flatnonzero(self._reader.rows.used)}
 
         def variables(draws: pd.DataFrame) -> dict[str, np.ndarray]:
             if levels is None:
@@ -250,7 +253,7 @@ class R2Fit:
                 groups[group] = {
                     outcome: self._by_chain(values.cpu().numpy() if isinstance(values, Tensor) else values)
                 }
-        return arviz.from_dict(**groups, dims=dims, coords=coords)
+        return assemble(groups, dims=dims, coords=coords)
 
     def plot_coefficients(
         self, names: Sequence[str] | None = None, *, prob: float = 0.9, ax: Any = None

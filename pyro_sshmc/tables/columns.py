@@ -51,6 +51,19 @@ def spelled_numbers(column: pd.Series) -> pd.Series | None:
     return pd.Series(np.array([*values, None], dtype=float)[codes], column.index)
 
 
+def is_text_only_for_marks(column: pd.Series) -> bool:
+    """Whether a column of numbers arrived as text because its reader did not know a mark such as "NA"."""
+    if column.dtype.kind not in "OU" or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    values = column.dropna().unique()
+    if not all(
+        cells.is_mark(cell) or (cells.number(cell) is not None and cells.looks_numeric(cell))
+        for cell in values
+    ):
+        return False
+    return any(map(cells.is_mark, values)) and not all(map(cells.is_mark, values))
+
+
 def as_numbers(column: pd.Series, name: Hashable, alternative: str = "") -> np.ndarray:
     """A column that must be numeric, in double precision with NaN where it is missing."""
     column = tidy(column, name)
