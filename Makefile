@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs tutorials package bench
+.PHONY: demo test lint docs tutorials package newest systems bench
 
 demo: .venv/.base
 	$(BIN)/python -m pyro_sshmc.examples
@@ -23,6 +23,14 @@ tutorials: .venv/.dev
 
 package: .venv/.dev
 	bash .ci/check-package
+
+# To choose the Python: make newest PYTHON=python3.15
+newest:
+	bash .ci/check-newest $(if $(filter file,$(origin PYTHON)),,$(PYTHON))
+
+# Builds for other systems, and runs what an emulator can. docs/install.md lists what this needs.
+systems: .venv/.dev
+	$(BIN)/python -m pytest tests/compiler/other_systems.py
 
 # Options go in BENCH, as in: make bench BENCH=--quick
 bench: .venv/.bench

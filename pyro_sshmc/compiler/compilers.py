@@ -111,6 +111,10 @@ class Compiler(NamedTuple):
         return any(macro == name for macro, _ in self.macros)
 
     @property
+    def is_zig(self) -> bool:
+        return any(Path(word).stem in ("zig", "ziglang", "python-zig") for word in self.command)
+
+    @property
     def suffix(self) -> str:
         if self.defines("__APPLE__"):
             return ".dylib"
@@ -120,7 +124,7 @@ class Compiler(NamedTuple):
         """The fastest first. Whether the linker and the assembler take it shows only in a trial."""
         clang, intel = self.defines("__clang__"), self.defines("__x86_64__")
         common = f"-O{optimisation} {_FLAGS} {_CLANG_FLAGS if clang else _GCC_FLAGS}"
-        if any(Path(word).stem in ("zig", "ziglang", "python-zig") for word in self.command):
+        if self.is_zig:
             common += f" {_ZIG_FLAGS}"
         vectors = _VECTOR_FLAGS.get(torch.backends.cpu.get_cpu_capability(), "") if intel else ""
         if self.suffix != ".dll":

@@ -33,7 +33,10 @@ def _open(path: Path) -> ctypes.CDLL:
 
 def _build(compiler: Compiler, code: str, optimisation: int, folder: Path) -> Path:
     *hopeful, options = compiler.option_sets(optimisation)
-    with doing(f"compiling the model with {Path(compiler.command[0]).name}, for this run and later ones"):
+    stage = f"compiling the model with {Path(compiler.command[0]).name}, for this run and later ones"
+    if compiler.is_zig:
+        stage += ". Its very first build also makes its runtime library, which on Windows can take minutes"
+    with doing(stage):
         for faster in hopeful:
             with suppress(CompilerFailure):
                 compiler.build("", _TRIAL, faster, folder).unlink()
