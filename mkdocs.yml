@@ -17,6 +17,7 @@ validation:
   omitted_files: warn
 nav:
   - index.md
+  - install.md
   - sampler.md
   - method.md
   - priors.md

@@ -33,7 +33,8 @@ def _open(path: Path) -> ctypes.CDLL:
 
 def _build(compiler: Compiler, code: str, optimisation: int, folder: Path) -> Path:
     *hopeful, options = compiler.option_sets(optimisation)
-    stage = f"compiling the model with {Path(compiler.command[0]).name}, for this run and later ones"
+    name = "ziglang" if compiler.is_zig else Path(compiler.command[0]).name
+    stage = f"compiling the model with {name}, for this run and later ones"
     if compiler.is_zig:
         stage += ". Its very first build also makes its runtime library, which on Windows can take minutes"
     with doing(stage):
