@@ -1,7 +1,7 @@
 """A user's arrays as tensors, and their device and dtype."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import reduce
 from typing import Any
 
@@ -39,6 +39,55 @@ def widest_dtype(tensors: Iterable[Tensor]) -> torch.dtype | None:
     return reduce(torch.promote_types, dtypes) if dtypes else None
 
 
+def has_double(device: torch.device) -> bool:
+    """Apple's MPS has no float64."""
+    return device.type != "mps"
+
+
+def in_double(tensor: Tensor) -> Tensor:
+    """In double precision: on the host, if its device has none."""
+    return (tensor if has_double(tensor.device) else tensor.cpu()).double()
+
+
+@contextmanager
+def seeded(device: torch.device, seed: int) -> Iterator[None]:
+    """Seed the global generators of the CPU and of one device for a while. ``manual_seed`` would seed all."""
+    others = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(devices=others, device_type=device.type):
+        torch.default_generator.manual_seed(seed)
+        for other in others:
+            state = torch.Generator(other).manual_seed(seed).get_state()
+            torch.get_device_module(other).set_rng_state(state, other)
+        yield
+
+
+@contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """Under ``torch.inference_mode()`` autograd records nothing, even where gradients are enabled."""
+    try:
+        with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
+            yield
+    except RuntimeError as error:
+        if "Inference tensors cannot be saved" not in str(error):
+            raise
+        raise ValueError(
+            "The model reads a tensor that was made under torch.inference_mode(), which autograd cannot use. "
+            "Pass it as an argument of the model, or clone it outside that mode."
+        ) from error
+
+
+def differentiable(value: Any) -> Any:
+    """Nested lists and dicts, with a copy of each tensor from inference mode. Call it outside that mode."""
+    if not any(tensor.is_inference() for _, tensor in named_tensors(value, "")):
+        return value
+    if isinstance(value, Tensor):
+        return value.clone()
+    if isinstance(value, Mapping):
+        return {key: differentiable(item) for key, item in value.items()}
+    items = map(differentiable, value)
+    return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+
+
 def default_to(device: torch.device | None) -> AbstractContextManager[Any]:
     """Let a model's ``Normal(0.0, 1.0)`` and plate indices land on the device of its data."""
     return nullcontext() if device is None or device == torch.get_default_device() else torch.device(device)
@@ -56,9 +105,12 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
                 f"{name} must be a tensor or a rectangular array of numbers, "
                 f"not this {type(value).__name__}.{hint}"
             ) from error
-        value = value if device is None else value.to(device)
+        if device is not None:
+            value = (value if has_double(device) else value.float()).to(device)
     if device is not None and value.device != device:
         raise ValueError(f"{name} is on {value.device}, but points is on {device}. Move them to one device.")
     if value.is_complex():
         raise ValueError(f"{name} must be real, not {value.dtype}.")
-    return value if value.is_floating_point() else value.double()
+    if value.is_floating_point():
+        return value
+    return value.double() if has_double(value.device) else value.float()

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from pyro_sshmc.model import Posterior, Potential, Target
 from pyro_sshmc.sampler import SSHMC
-from pyro_sshmc.sampler.dynamics import read_target
+from pyro_sshmc.sampler.remedies import Remedies
+from pyro_sshmc.tensors import outside_inference_mode
 
 ENERGY_JUMP = "squared_energy_change"
 """Its mean over the transitions behind a thinned draw. E-BFMI needs neighbours, which thinning drops."""
@@ -22,6 +23,8 @@ class FinishedRun(NamedTuple):
     """Constrained, with leading dimensions (chains, draws)."""
     chains: Sequence[Any] = ()
     """Each chain's ``kernel.diagnostics()``."""
+    warmup: "FinishedRun | None" = None
+    """The transitions of warm-up, if the run saved them."""
 
     def statistics(self) -> dict[str, np.ndarray]:
         """Each of shape (chains, draws). A kernel of Pyro's own gives only ``diverging``."""
@@ -34,13 +37,19 @@ class FinishedRun(NamedTuple):
         return {"diverging": diverging}
 
     def target(self) -> Target:
-        """The run's model on the run's data."""
+        """The run's model on the run's data, in double precision where it can be."""
         kernel, first = self.kernel, {name: values[0, 0] for name, values in self.samples.items()}
-        if isinstance(kernel, SSHMC):
-            return read_target(kernel.driver.settings, self.args, self.kwargs, first)
-        if kernel.model is None:
-            return Potential(kernel.potential_fn, first)
-        return Posterior(kernel.model, self.args, self.kwargs)
+        with outside_inference_mode():
+            if isinstance(kernel, SSHMC):
+                return kernel.driver.read(self.args, self.kwargs, first)
+            if kernel.model is None:
+                return Potential(kernel.potential_fn, first).widened()
+            return Posterior(kernel.model, self.args, self.kwargs).widened()
+
+    def remedies(self) -> Remedies:
+        if isinstance(self.kernel, SSHMC):
+            return Remedies(self.kernel.driver.settings, self.kernel.driver.plan)
+        return Remedies(other_kernel=self.kernel is not None)
 
 
 def _from_pyro(mcmc: Any) -> FinishedRun:

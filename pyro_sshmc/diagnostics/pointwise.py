@@ -12,9 +12,7 @@ from torch import Tensor
 
 from pyro_sshmc.model import Posterior
 from pyro_sshmc.model.handler import SiteHandler, sample_sites
-from pyro_sshmc.model.posterior import log_prob
 from pyro_sshmc.model.sites import Message, unwrap
-from pyro_sshmc.tensors import default_to
 
 ENTRIES_A_BATCH, MOST_DRAWS_A_BATCH = 2**21, 1024
 Values = dict[str, Tensor]
@@ -92,9 +90,9 @@ class Pointwise:
         }
         if not self._likelihood:
             return results
-        with pyro.validation_enabled(False), default_to(posterior.like.device):
+        with pyro.validation_enabled(False), posterior.context():
             wanted = (lambda site: not is_deterministic(site)) if structure.discrete else is_data
-            terms = {name: log_prob(site) for name, site in sites.items() if wanted(site)}
+            terms = {name: posterior.entries(site) for name, site in sites.items() if wanted(site)}
         for name in (name for name in terms if is_data(sites[name])):
             if not structure.discrete:
                 results[f"likelihood:{name}"] = terms[name]
@@ -108,7 +106,15 @@ class Pointwise:
 
     def over_draws(self, samples: Values) -> Values:
         entries = sum(site["value"].numel() for site in self._plain.values())
-        return over_draws(self._one, samples, entries) if self.shapes else {}
+        return over_draws(self._rounded, samples, entries) if self.shapes else {}
+
+    def _rounded(self, values: Values) -> Values:
+        """In the user's dtype."""
+        like, dtype = self._posterior.like, self._posterior.dtype
+        return {
+            key: each.to(dtype) if each.dtype == like.dtype else each
+            for key, each in self._one(values).items()
+        }
 
 
 def over_draws(function: Callable[[Values], Values], samples: Values, entries: int) -> Values:

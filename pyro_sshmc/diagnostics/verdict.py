@@ -10,17 +10,27 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.diagnostics.finished import ENERGY_JUMP, FinishedRun, finished_run
+from pyro_sshmc.diagnostics.pointwise import over_draws
+from pyro_sshmc.messages import listing
 from pyro_sshmc.mixing import Measures, measure
 from pyro_sshmc.model import Posterior
+from pyro_sshmc.model.precision import FEWEST_MOVES, RECENT_DRAWS, coarse_advice, too_coarse
+from pyro_sshmc.sampler.compilation import MODEL_LOCK
+from pyro_sshmc.sampler.remedies import Remedies
+from pyro_sshmc.tensors import has_double, outside_inference_mode
 
 FEWEST_DRAWS = 8
-LARGEST_R_HAT, LARGEST_BY_CHANCE = 1.01, 1.05
+LARGEST_R_HAT, LARGEST_BY_CHANCE, HOPELESS_R_HAT = 1.01, 1.05, 1.5
 FEW_COORDINATES, FALSE_ALARMS = 20, 0.05
 ESS_A_CHAIN, ENOUGH_ESS = 100, 400
 LEAST_BFMI = 0.3
 MOST_SATURATED = 0.01
 STEIN_DRAWS, STEIN_LEVEL = 2000, 0.01
 SITES_NAMED = 3
+FAR_BELOW, LEAST_GAP, LEVEL_DRAWS = 3.0, 5.0, 50
+"""A chain is far below another by this many of their spreads in log density, and this much at least."""
+COARSEST_ENERGY = 0.1
+"""Rounding of this size in the log density decides which proposals are accepted."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -34,7 +44,7 @@ class Verdict:
     Attributes:
         problems: For each failed check, what was found, at which sites, and what to try. The keys are among
             ``"draws"``, ``"divergences"``, ``"r_hat"``, ``"bulk_ess"``, ``"tail_ess"``, ``"e_bfmi"``,
-            ``"saturated"`` and ``"stein"``.
+            ``"saturated"``, ``"low_chains"``, ``"precision"`` and ``"stein"``.
         divergences: The number of draws that diverged.
         r_hat: The largest rank-normalised split R-hat.
         bulk_ess: The least bulk effective sample size.
@@ -143,10 +153,99 @@ def _check_mixing(found: Measures, names: _Coordinates, chains: int) -> dict[str
         if (least := np.nanmin(sizes)) < enough:
             problems[f"{part}_ess"] = (
                 f"{what} are imprecise: the {part} ESS is below {enough} for "
-                f"{names.worst(-sizes, -enough, sizes, '.0f')}. Raise num_samples about "
-                f"{math.ceil(1.2 * enough / least)}-fold."
+                f"{names.worst(-sizes, -enough, sizes, '.0f')}. "
+                + (
+                    "More num_samples will not help until the disagreement is mended."
+                    if np.nanmax(found.r_hat) > HOPELESS_R_HAT
+                    else f"Raise num_samples about {math.ceil(1.2 * enough / least)}-fold."
+                )
             )
     return problems
+
+
+def _gaps(levels: np.ndarray) -> np.ndarray:
+    """How far each chain's log density lies below the highest chain's, or zero where that is not far."""
+    if not np.isfinite(levels).all():
+        return np.zeros(len(levels))
+    centres = np.median(levels, 1)
+    spreads = 1.4826 * np.median(np.abs(levels - centres[:, None]), 1)
+    gaps, top = centres.max() - centres, centres.argmax()
+    return np.where(gaps > np.maximum(LEAST_GAP, FAR_BELOW * np.maximum(spreads, spreads[top])), gaps, 0.0)
+
+
+@torch.no_grad()
+def _model_levels(run: FinishedRun) -> np.ndarray | None:
+    """The model's log density at a few draws of each chain, if every site was kept."""
+    if run.kernel is None:
+        return None
+    with MODEL_LOCK:
+        target = run.target()
+        if not target.sites.keys() <= run.samples.keys():
+            return None
+        every = math.ceil(next(iter(run.samples.values())).shape[1] / LEVEL_DRAWS)
+        draws = {name: values[:, ::every] for name, values in run.samples.items()}
+        found = over_draws(lambda draw: {"lp": target.log_density(target.unconstrain(draw))}, draws, 2**17)
+    return found["lp"].double().numpy()
+
+
+def _check_levels(run: FinishedRun, statistics: dict[str, np.ndarray], disagree: bool) -> dict[str, str]:
+    """The sampler's own log density is free, but each chain has its own coordinates, so the model's decides."""
+    chains = len(statistics["diverging"])
+    gaps = _gaps(statistics["lp"]) if "lp" in statistics else np.zeros(chains)
+    if chains > 1 and (disagree or gaps.any()) and (levels := _model_levels(run)) is not None:
+        gaps = _gaps(levels)
+    if not gaps.any():
+        return {}
+    low = torch.from_numpy(gaps > 0)
+    distances = []
+    for values in run.samples.values():
+        recent = (
+            values[:, -RECENT_DRAWS:].cpu().double().reshape(chains, min(values.shape[1], RECENT_DRAWS), -1)
+        )
+        means, spread = recent.mean(1), recent[~low].std(1).mean(0)
+        distances.append(((means[low] - means[~low].mean(0)).abs().amax(0) / spread).nan_to_num(0.0))
+    names = _Coordinates({name: values.shape[2:] for name, values in run.samples.items()})
+    numbers, one = np.flatnonzero(gaps), np.count_nonzero(gaps) == 1
+    return {
+        "low_chains": (
+            f"{'Chain' if one else 'Chains'} {listing(numbers)} {'sits' if one else 'sit'} far below the "
+            f"others in log density (by {listing(f'{gap:.0f}' for gap in gaps[numbers])}), probably in a local "
+            f"mode of little mass, and apart from them most in {names.leading(torch.cat(distances).numpy())}. "
+            "Do not pool the chains. Start from a high one's draws with init_strategy=init_to_value(values=...), "
+            "or give those sites priors that rule the mode out."
+        )
+    }
+
+
+def _check_precision(
+    samples: dict[str, Tensor], statistics: dict[str, np.ndarray], names: _Coordinates
+) -> dict[str, str]:
+    first = next(iter(samples.values()))
+    if "acceptance_rate" in statistics:
+        moves = (statistics["acceptance_rate"][:, -RECENT_DRAWS:] > 0.5).sum(1)
+        if moves.max() >= FEWEST_MOVES:
+            coarse = torch.cat([too_coarse(values[moves.argmax()]) for values in samples.values()])
+            if coarse.any():
+                return {
+                    "precision": coarse_advice(
+                        names.worst(coarse.cpu().numpy().astype(float), 1), first.dtype
+                    )
+                }
+    working = torch.float64 if has_double(first.device) else first.dtype
+    if (
+        "lp" in statistics
+        and (size := np.median(np.abs(statistics["lp"]))) * torch.finfo(working).eps > COARSEST_ENERGY
+    ):
+        return {
+            "precision": f"Precision is the limit: the log density is about {size:.0e} in size, and "
+            f"{str(working).removeprefix('torch.')} cannot hold the differences that the sampler needs. "
+            + (
+                "Drop its large constant terms."
+                if working == torch.float64
+                else "Run on a device with float64."
+            )
+        }
+    return {}
 
 
 def _stein(run: FinishedRun) -> tuple[float, float, str]:
@@ -175,7 +274,9 @@ def _stein(run: FinishedRun) -> tuple[float, float, str]:
     return float(parts.norm()), test.p_value, _Coordinates(layout.shapes).leading(parts.cpu().numpy())
 
 
-def judge(samples: dict[str, Tensor], statistics: dict[str, np.ndarray]) -> Verdict:
+def judge(
+    samples: dict[str, Tensor], statistics: dict[str, np.ndarray], remedies: Remedies | None = None
+) -> Verdict:
     """The verdict on draws and their statistics, both with leading dimensions (chains, draws)."""
     diverging = statistics["diverging"]
     chains, length = diverging.shape
@@ -185,25 +286,24 @@ def judge(samples: dict[str, Tensor], statistics: dict[str, np.ndarray]) -> Verd
             {"draws": f"{length} draws a chain are too few to check. Raise num_samples."}, divergences
         )
     found = measure(list(samples.values()), [diverging, statistics.get("energy", diverging)])
+    names = _Coordinates({name: values.shape[2:] for name, values in samples.items()})
+    problems, remedies = _check_precision(samples, statistics, names), remedies or Remedies()
     if np.isnan(found.bulk_ess).all():
         text = (
             f"No chain ever moved from the one value of {', '.join(list(samples)[:SITES_NAMED])}. Give it "
             "warmup_steps, or a smaller step_size."
         )
-        return Verdict({"draws": text}, divergences)
-    names = _Coordinates({name: values.shape[2:] for name, values in samples.items()})
+        return Verdict(problems or {"draws": text}, divergences)
     figures = {
         "r_hat": float(np.nanmax(found.r_hat)),
         "bulk_ess": float(np.nanmin(found.bulk_ess)),
         "tail_ess": float(np.nanmin(found.tail_ess)),
     }
-    problems = {}
     if divergences:
         where = found.association[:, 0] if divergences < diverging.size else 1 / found.bulk_ess
         problems["divergences"] = (
             f"{divergences} of {diverging.size} draws diverged, so part of the posterior may be missed. They "
-            f"stand out most in {names.leading(where)}. Raise target_accept_prob to 0.95 or more, use SSHMC "
-            "with rescale=True, and look there for a hard boundary or a very wide prior."
+            f"stand out most in {names.leading(where)}. {remedies.divergences()}"
         )
     problems |= _check_mixing(found, names, chains)
     if "energy" in statistics:
@@ -213,22 +313,21 @@ def judge(samples: dict[str, Tensor], statistics: dict[str, np.ndarray]) -> Verd
             problems["e_bfmi"] = (
                 f"Chain {np.nanargmin(fractions)} moves slowly between energies: its E-BFMI is "
                 f"{figures['e_bfmi']:.2f}, below {LEAST_BFMI}. The energy follows "
-                f"{names.leading(found.association[:, 1])} most closely. Keep rescale=True, see in "
-                "kernel.site_plan that the sites below those are rescaled, or give them "
-                "lighter-tailed priors."
+                f"{names.leading(found.association[:, 1])} most closely. {remedies.energy()}"
             )
         figures["saturated"] = float(statistics["reached_max_treedepth"].mean())
         if figures["saturated"] > MOST_SATURATED:
             problems["saturated"] = (
                 f"{figures['saturated']:.0%} of the trajectories were cut short at max_tree_depth, which "
-                f"costs efficiency. Slowest to mix: {names.leading(1 / found.bulk_ess)}. Raise "
-                "max_tree_depth, or try full_mass for sites that are strongly correlated."
+                f"costs efficiency. Slowest to mix: {names.leading(1 / found.bulk_ess)}. "
+                f"{remedies.saturation(len(found.bulk_ess))}"
             )
     return Verdict(problems, divergences, **figures)
 
 
+@outside_inference_mode()
 def diagnose(mcmc: Any, *, stein: bool = False) -> Verdict:
-    """Check a run for divergences, R-hat, bulk and tail ESS, E-BFMI and saturated trees.
+    """Check a run for divergences, R-hat, bulk and tail ESS, E-BFMI, saturated trees and stranded chains.
 
     Args:
         mcmc: A `ParallelMCMC` or a ``pyro.infer.MCMC`` that has run. With a kernel other than `SSHMC` there
@@ -240,8 +339,13 @@ def diagnose(mcmc: Any, *, stein: bool = False) -> Verdict:
         The figures, and for each problem the worst sites and what to try.
     """
     run = finished_run(mcmc)
-    verdict = judge(run.samples, run.statistics())
-    if not stein or "draws" in verdict.problems:
+    statistics = run.statistics()
+    verdict = judge(run.samples, statistics, run.remedies())
+    if math.isnan(verdict.r_hat):
+        return verdict
+    low = _check_levels(run, statistics, verdict.r_hat > LARGEST_BY_CHANCE)
+    verdict = replace(verdict, problems=low | verdict.problems)
+    if not stein:
         return verdict
     discrepancy, p_value, sites = _stein(run)
     if p_value < STEIN_LEVEL:

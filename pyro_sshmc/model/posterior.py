@@ -1,26 +1,28 @@
 """The posterior of a Pyro model as a log density over unconstrained sites."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions.util import scale_and_mask
 from pyro.infer import config_enumerate
+from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.trace_struct import Trace
 from torch import Tensor
 from torch.distributions import Transform
 
 from pyro_sshmc.model.handler import Finished, SiteHandler, sample_sites
-from pyro_sshmc.model.inspection import inspect, transform_for
-from pyro_sshmc.model.sites import Assign, Message, Prior
+from pyro_sshmc.model.inspection import NeverRuns, Structure, ask_strategy, inspect
+from pyro_sshmc.model.precision import WIDER, Promotion
+from pyro_sshmc.model.sites import Assign, Message, Prior, log_prob
+from pyro_sshmc.model.supports import Support, transform_for
 from pyro_sshmc.model.target import NUMERICAL_ERRORS, Run, StructureError, Target
-from pyro_sshmc.model.validity import count_breaches
-from pyro_sshmc.tensors import common_device, default_to, named_tensors, widest_dtype
+from pyro_sshmc.model.validity import count_breaches, log_prob_within_bounds
+from pyro_sshmc.tensors import common_device, default_to, has_double, named_tensors, seeded, widest_dtype
 
 SUMMED_OUT = "the sum over the discrete sites"
 
@@ -54,10 +56,21 @@ class Posterior(Target):
         self._given = dict(transforms or {})
         arguments = dict([*named_tensors(self._args, "args"), *named_tensors(self._kwargs, "kwargs")])
         self._device = common_device(arguments)
-        structure = inspect(self.call, self._given, init_strategy, widest_dtype(arguments.values()))
-        if any(site.dtype != structure.like.dtype for site in structure.sites.values()):
-            structure = inspect(self.call, self._given, init_strategy, structure.like.dtype)
+        self._promotion = promotion = None
+        dtype = widest_dtype(arguments.values())
+        try:
+            structure = self._inspect(init_strategy, dtype)
+            dtype = structure.like.dtype
+        except NeverRuns:
+            # A covariance may be positive definite in double precision alone.
+            dtype = dtype or torch.get_default_dtype()
+            if dtype not in WIDER or not has_double(self._device or torch.get_default_device()):
+                raise
+            self._promotion = promotion = Promotion(single=dtype == torch.float32)
+            structure = self._inspect(init_strategy, torch.float64)
         super().__init__(structure.sites, structure.like)
+        self.dtype, self._promotion = dtype, promotion
+        self._dtypes |= structure.dtypes
         self.structure = structure
         self._device = structure.like.device
         self.not_latent = {
@@ -68,10 +81,36 @@ class Posterior(Target):
         if structure.discrete:
             self._find_mixed_priors()
 
+    def _inspect(self, init_strategy: Callable[..., Any] | None, dtype: torch.dtype | None) -> Structure:
+        structure = inspect(self.call, self._given, init_strategy, dtype)
+        if any(site.dtype != structure.like.dtype for site in structure.sites.values()):
+            return inspect(self.call, self._given, init_strategy, structure.like.dtype)
+        return structure
+
+    @contextmanager
+    def context(self) -> Iterator[None]:
+        with default_to(self._device), super().context():
+            yield
+
     def call(self) -> Any:
         """Call the model on its data."""
-        with default_to(self._device):
+        with self.context():
             return self._model(*self._args, **self._kwargs)
+
+    def initial_values(self, strategy: Callable[..., Any], seed: int) -> dict[str, Tensor]:
+        """The continuous sites' constrained values from one of Pyro's ``init_to_*`` functions."""
+
+        def choose(site: Message) -> Tensor:
+            # A discrete site has no start. It needs a value only for the sites after it.
+            if site["fn"].has_enumerate_support:
+                return site["fn"].sample()
+            value = ask_strategy(strategy, site)
+            return value.to(self.sites[site["name"]].dtype) if site["name"] in self.sites else value
+
+        # Through InitMessenger, a value also reaches a site that poutine.reparam replaces.
+        with seeded(self.like.device, seed):
+            sites = sample_sites(SiteHandler(lambda _: None).trace(InitMessenger(choose)(self.call)))
+        return {name: sites[name]["value"] for name in self.sites}
 
     def _find_mixed_priors(self) -> None:
         """Mark the sites whose prior depends on an enumerated site, and so has no one location or scale."""
@@ -96,6 +135,7 @@ class Posterior(Target):
             if name not in self.sites:
                 raise _changing_structure(name)
             transform = transform_for(site, self._given)
+            self._check_support(site)
             unconstrained = assign(Prior(name, site["fn"], transform, site["scale"], site["mask"]))
             value = transform(unconstrained)
             if value.shape != self.sites[name].shape:
@@ -118,27 +158,54 @@ class Posterior(Target):
             raise _changing_structure(next(name for name in self.sites if name not in values))
         return trace, values, jacobians
 
+    def _check_support(self, message: Message) -> None:
+        """One transform maps all draws of a site whose support is taken as fixed, so it must be."""
+        name = message["name"]
+        site = self.sites[name]
+        if (
+            site.moving_support
+            or name in self._given
+            or site.support.same_as(Support.of(message["fn"].support))
+        ):
+            return
+        raise StructureError(
+            f"The support of site {name!r} has changed since the run began, by a Python branch or from outside "
+            "the model. Keep to one family there, and choose its bounds with torch.where on latent values."
+        )
+
     def visit(self, assign: Assign) -> dict[str, Tensor]:
         return self.trace(assign, whole=False)[1]
+
+    def entries(self, site: Message) -> Tensor:
+        """A traced site's log density, entry by entry. Call it in the ``context``."""
+        dtype = self.like.dtype if self._promotion else None
+        if self.structure.discrete and (labels := self.structure.watched.get(site["name"])):
+            return log_prob_within_bounds(site, labels, dtype)
+        return log_prob(site, dtype)
 
     def run(self, assign: Assign, own: Mapping[str, Tensor] | None = None) -> Run:
         trace, values, terms = self.trace(assign)
         sites, own = sample_sites(trace), own or {}
-        breaches = [count for counts in self._breaches(sites).values() for count in counts.values()]
-        with pyro.validation_enabled(False), default_to(self._device):
+        breaches = []
+        with pyro.validation_enabled(False), self.context():
             if self.structure.discrete:
                 # Pyro's contraction needs one dtype, and keeps a log_prob that is already there.
                 for name, site in sites.items():
-                    entries = log_prob(site).to(self.like.dtype)
+                    entries = self.entries(site).to(self.like.dtype)
                     site["log_prob"] = site["unscaled_log_prob"] = (
                         torch.zeros_like(entries) if name in own else entries
                     )
-                terms[SUMMED_OUT] = TraceEinsumEvaluator(trace, True, self._nesting).log_prob(trace)
+                    if name in own:
+                        breaches += self._breaches(site).values()
             else:
                 for name, site in sites.items():
+                    breaches += self._breaches(site).values()
                     if name not in own:
-                        term = log_prob(site).sum()
+                        term = self.entries(site).sum()
                         terms[name] = terms[name] + term if name in terms else term
+        if self.structure.discrete:
+            with pyro.validation_enabled(False), default_to(self._device):
+                terms[SUMMED_OUT] = TraceEinsumEvaluator(trace, True, self._nesting).log_prob(trace)
         terms |= own
         total = sum(terms.values(), self.like.new_zeros(()))
         if breaches:
@@ -146,11 +213,21 @@ class Posterior(Target):
             total = total + torch.where(breached, self.like.new_full((), -math.inf), 0.0)
         return Run(total.to(self.like.dtype), values, terms)
 
-    def _breaches(self, sites: Mapping[str, Message]) -> dict[str, dict[str, Tensor]]:
-        watched = self.structure.watched
-        return {
-            name: count_breaches(sites[name], labels) for name, labels in watched.items() if name in sites
-        }
+    def _breaches(self, site: Message) -> dict[str, Tensor]:
+        labels = self.structure.watched.get(site["name"])
+        return count_breaches(site, labels) if labels else {}
+
+    def _fault_of(self, site: Message) -> str | None:
+        with self.context():
+            entries, breaches = self.entries(site), self._breaches(site)
+        branches = tuple(range(entries.dim() - self._nesting)) if self.structure.discrete else ()
+        total = (entries.amax(branches) if branches else entries).sum()
+        if self.structure.discrete and total.isfinite():
+            return None
+        for label, count in breaches.items():
+            if count > 0:
+                return f"the {label} of site {site['name']!r} is out of bounds"
+        return None if total.isfinite() else f"the log density of site {site['name']!r} is {total.item()}"
 
     def blame(self, assign: Assign) -> str:
         leaves: dict[str, Tensor] = {}
@@ -160,13 +237,9 @@ class Posterior(Target):
 
         try:
             with torch.enable_grad(), pyro.validation_enabled(False):
-                sites = sample_sites(self.trace(record)[0])
-                for name, site in sites.items():
-                    for label, count in self._breaches({name: site}).get(name, {}).items():
-                        if count > 0:
-                            return f"the {label} of site {name!r} is out of bounds"
-                    if not log_prob(site).sum().isfinite():
-                        return f"the log density of site {name!r} is {log_prob(site).sum().item()}"
+                for site in sample_sites(self.trace(record)[0]).values():
+                    if fault := self._fault_of(site):
+                        return fault
                 total = self.run(lambda prior: leaves[prior.name]).log_density
                 gradients = torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)
         except NUMERICAL_ERRORS as error:
@@ -175,12 +248,6 @@ class Posterior(Target):
             name for name, gradient in zip(leaves, gradients, strict=True) if not gradient.isfinite().all()
         ]
         return f"the gradient is not finite for {', '.join(map(repr, names or leaves))}"
-
-
-def log_prob(site: Message) -> Tensor:
-    """A traced site's log density, entry by entry, with its scale and mask."""
-    unscaled = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
-    return scale_and_mask(unscaled, site["scale"], site["mask"])
 
 
 def _changing_structure(name: str) -> StructureError:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions.transforms import identity_transform
 
 from pyro_sshmc.model.sites import Assign, LatentSite, Prior
-from pyro_sshmc.model.target import Run, Target
+from pyro_sshmc.model.target import NothingToSample, Run, Target
 from pyro_sshmc.tensors import common_device, widest_dtype
 
 
@@ -17,6 +17,8 @@ class Potential(Target):
     def __init__(
         self, function: Callable[[dict[str, Tensor]], Tensor], prototype: Mapping[str, Tensor]
     ) -> None:
+        if not prototype:
+            raise NothingToSample("initial_params is empty. Give a value for each site of potential_fn.")
         sites = {
             name: LatentSite(value.detach(), identity_transform, opaque="potential_fn has no priors")
             for name, value in prototype.items()
@@ -33,7 +35,8 @@ class Potential(Target):
 
     def run(self, assign: Assign, own: Mapping[str, Tensor] | None = None) -> Run:
         values = self.visit(assign)
-        total = -self._function(dict(values)).sum().to(self.like.dtype)
+        with self.context():
+            total = -self._function(dict(values)).sum().to(self.like.dtype)
         return Run(total, values, {"potential_fn": total})
 
     def blame(self, assign: Assign) -> str:

@@ -9,8 +9,10 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 from torch.distributions import ComposeTransform, Distribution, Independent, IndependentTransform, Transform
+from torch.distributions.constraints import Constraint
 
 from pyro_sshmc.messages import suggestion
+from pyro_sshmc.model.supports import Support
 
 Message = dict[str, Any]
 Mask = Tensor | bool | None
@@ -30,6 +32,8 @@ class LatentSite(NamedTuple):
     marked_hyper: bool = False
     opaque: str | None = None
     """Why the prior's shape cannot be read from its distribution, if it cannot."""
+    support: Support = Support()
+    """As it was at the inspected point."""
 
     @property
     def shape(self) -> torch.Size:
@@ -61,6 +65,15 @@ Assign = Callable[[Prior], Tensor]
 """Chooses a site's unconstrained value."""
 
 
+def log_prob(site: Message, dtype: torch.dtype | None = None) -> Tensor:
+    """A traced site's log density, entry by entry, with its scale and mask. Data get at least ``dtype``."""
+    value = site["value"]
+    if dtype is not None and isinstance(value, Tensor) and value.is_floating_point() and value.dtype != dtype:
+        value = value.to(torch.promote_types(value.dtype, dtype))
+    unscaled = site["fn"].log_prob(value, *site["args"], **site["kwargs"])
+    return scale_and_mask(unscaled, site["scale"], site["mask"])
+
+
 def unwrap(distribution: Any, mask: Mask = None) -> tuple[Any, Mask]:
     """The distribution inside ``to_event``, ``expand`` and ``mask``, and all masks as one for its batch shape."""
     while isinstance(distribution, Independent | MaskedDistribution | ExpandedDistribution):
@@ -77,13 +90,13 @@ def unwrap(distribution: Any, mask: Mask = None) -> tuple[Any, Mask]:
 
 
 def tensors_in(owner: Any, depth: int = 6) -> Iterator[Tensor]:
-    """The tensors that a distribution or transform holds."""
+    """The tensors that a distribution, transform or constraint holds."""
     if isinstance(owner, Tensor):
         yield owner
     elif depth and isinstance(owner, list | tuple):
         for item in owner:
             yield from tensors_in(item, depth - 1)
-    elif depth and isinstance(owner, Distribution | Transform):
+    elif depth and isinstance(owner, Distribution | Transform | Constraint):
         for item in vars(owner).values():
             yield from tensors_in(item, depth - 1)
 

@@ -1,14 +1,22 @@
 """What the sampler needs of a distribution over named sites."""
 
+import copy
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.distributions import Transform
+from torch.distributions.transforms import identity_transform
 
+from pyro_sshmc.messages import warn
 from pyro_sshmc.model.layout import Layout
-from pyro_sshmc.model.sites import Assign, LatentSite, unconstrained_shape, unknown_site
+from pyro_sshmc.model.precision import WIDER, Promotion, Rounded
+from pyro_sshmc.model.sites import Assign, LatentSite, Prior, unconstrained_shape, unknown_site
+from pyro_sshmc.tensors import has_double
 
 NUMERICAL_ERRORS = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 """What a model raises at a point where it is not defined, such as a failed Cholesky factorisation."""
@@ -16,6 +24,10 @@ NUMERICAL_ERRORS = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 
 class StructureError(RuntimeError):
     """The model's latent sites changed from one run to the next."""
+
+
+class NothingToSample(ValueError):
+    """The model has no continuous latent site."""
 
 
 class Run(NamedTuple):
@@ -38,6 +50,61 @@ class Target(ABC):
         self.layout = Layout(shapes, like)
         self.not_latent: dict[str, str] = {}
         """For each other site, what it is instead and what to do about it."""
+        self.dtype = like.dtype
+        """The user's, in which draws are handed back."""
+        self.as_written = self
+        """The same target before it was ``widened``."""
+        self._dtypes = frozenset(site.dtype for site in sites.values())
+        """Those in which it computes with its latent values, as it is written."""
+        self._promotion: Promotion | None = None
+
+    @contextmanager
+    def context(self) -> Iterator[None]:
+        """The user's code must run in this."""
+        with self._promotion or nullcontext():
+            yield
+
+    def widened(self) -> Self:
+        """The same target in double precision, where the device and the model allow that.
+
+        In single precision a long sum loses the differences that a sampler needs, and a narrow prior is lost
+        in the rounding of its location.
+        """
+        if self._promotion or self._dtypes.isdisjoint(WIDER) or not has_double(self.like.device):
+            return self
+        wide = copy.copy(self)
+        wide.like = self.like.double()
+        wide.sites = {name: site._replace(example=site.example.double()) for name, site in self.sites.items()}
+        wide.layout = Layout(self.layout.shapes, wide.like)
+        wide._promotion = Promotion(single=self._dtypes == {self.dtype} == {torch.float32})
+        if (fault := wide._fault()) and not self._fault():
+            warn(
+                f"SSHMC computes this model partly or wholly in single precision, because in double {fault}. "
+                "Large sums and narrow priors may then lose the posterior. Write the model in float64."
+            )
+            return self
+        return wide
+
+    @torch.enable_grad()
+    def _fault(self) -> str | None:
+        """What goes wrong with the density or its gradient at the example, if anything does."""
+        try:
+            point = self.example().requires_grad_()
+            total = self.log_density(point)
+            if total.requires_grad:
+                torch.autograd.grad(total, point, allow_unused=True)
+        except Exception as error:
+            return f"it raised {type(error).__name__}: {error}"
+        return None if total.isfinite() else "its density is not finite"
+
+    def to_support(self, name: str) -> Transform:
+        """The map from a site's part of a draw to its constrained value, in the user's dtype."""
+        site = self.sites[name]
+        if site.moving_support:
+            return identity_transform
+        if self._promotion is None or site.transform == identity_transform:
+            return site.transform
+        return Rounded(site.transform, site.support, self.dtype)
 
     @abstractmethod
     def run(self, assign: Assign, own: Mapping[str, Tensor] | None = None) -> Run:
@@ -57,6 +124,25 @@ class Target(ABC):
     def log_density(self, vector: Tensor) -> Tensor:
         pieces = self.layout.unpack(vector)
         return self.run(lambda prior: pieces[prior.name]).log_density
+
+    def run_at_draw(self, pieces: Mapping[str, Tensor]) -> Run:
+        """Evaluate the density over the values of a draw, which are constrained where the support moves."""
+        corrections = []
+
+        def assign(prior: Prior) -> Tensor:
+            value = pieces[prior.name].to(self.like.dtype)
+            if not self.sites[prior.name].moving_support:
+                return value
+            assert prior.distribution is not None
+            unconstrained = prior.transform.inv(value)
+            jacobian = prior.transform.log_abs_det_jacobian(unconstrained, value).sum()
+            corrections.append(
+                torch.where(prior.distribution.support.check(value).all(), -jacobian, -math.inf)
+            )
+            return unconstrained
+
+        run = self.run(assign)
+        return run._replace(log_density=sum(corrections, run.log_density))
 
     def constrain(self, vector: Tensor) -> dict[str, Tensor]:
         pieces = self.layout.unpack(vector)

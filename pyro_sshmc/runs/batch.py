@@ -11,11 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_sshmc.compiler import flow
 from pyro_sshmc.diagnostics.finished import ENERGY_JUMP
+from pyro_sshmc.model.target import NUMERICAL_ERRORS
 from pyro_sshmc.runs.checkpoints.progress import Progress
 from pyro_sshmc.sampler.chains import Chains, Draws
 from pyro_sshmc.sampler.compilation import MODEL_LOCK, Engine
 from pyro_sshmc.sampler.transitions.state import Statistics
+from pyro_sshmc.sampler.tuned import Tuned, joined
 
 LARGEST_PIECE = 2**21
 """Entries after which a batch hands over its draws, whatever the time."""
@@ -35,6 +38,13 @@ class Job(NamedTuple):
     vectorized: bool
     threads: int
     """Torch's, for each batch. Linear algebra rounds differently with their number."""
+    save_warmup: bool = False
+    hooked: bool = False
+    """Whether a hook is to see every transition."""
+    inherited: Sequence[Tuned] = ()
+    """For each chain, what it takes over from a warm start."""
+    keeps_tuning: bool = True
+    """Whether it takes the tuning, or only the draw."""
 
     @property
     def batches(self) -> list[range]:
@@ -56,6 +66,8 @@ class Piece(NamedTuple):
     """Shape (draws, chains, columns): the kept sites, then the statistics. They end at ``progress.kept``."""
     progress: Progress
     compiled: bool
+    passing: Sequence[tuple[int, Tensor]] = ()
+    """Transitions for a hook or a record of warm-up: the number of the first, and rows with all the sites."""
 
 
 @contextmanager
@@ -139,7 +151,25 @@ class Batch:
         starts = [job.starts[chain] for chain in self.members]
         # A seed sequence reads its integers as 32-bit words, so only a fixed length keeps all keys distinct.
         seed = [*divmod(job.seed, 2**32), self.number]
-        return Chains(self._engine, job.warmup_steps, seed, starts)
+        if not job.inherited:
+            return Chains(self._engine, job.warmup_steps, seed, starts)
+        inherited = [job.inherited[chain] for chain in self.members]
+        for k, tuned in enumerate(inherited):
+            if starts[k] is None and self._is_possible(draw := tuned.draw(self._engine.dynamics)):
+                starts[k] = draw
+        chains = Chains(self._engine, job.warmup_steps, seed, starts)
+        if job.keeps_tuning:
+            chains.inherit(joined(inherited))
+        return chains
+
+    def _is_possible(self, draw: Tensor) -> bool:
+        """New data may rule out the draw at which an earlier run ended."""
+        target = self._engine.dynamics.target
+        try:
+            with MODEL_LOCK, torch.no_grad():
+                return bool(target.run_at_draw(target.layout.unpack(draw)).log_density.isfinite())
+        except NUMERICAL_ERRORS:
+            return False
 
     def _restore(self, progress: Progress) -> None:
         if self._chains is None or progress.state is None:
@@ -179,12 +209,15 @@ class Batch:
         stored = chains.memory.current
         with MODEL_LOCK:
             found = self._engine.dynamics.density.evaluate(stored.position, chains.memory.tuning.fit)
-        sites = self._engine.dynamics.target.sites.values()
+        sites = self._engine.dynamics.target.as_written.sites.values()
         tolerance = max(torch.finfo(site.dtype).eps for site in sites) ** (1 / 3)
-        return all(
+        agree = all(
             torch.allclose(first, second, tolerance, tolerance)
             for first, second in ((found.draw, stored.draw), (found.potential, stored.potential))
         )
+        if state["current.potential"].dtype != stored.potential.dtype:
+            flow.assign(stored, found)  # A transition compares energies, which must be of one precision.
+        return agree
 
     def prepare(self) -> bool:
         """Find the start, and compile if that pays. Return whether the code is compiled."""
@@ -205,7 +238,7 @@ class Batch:
 
     def advance(self, seconds: float, with_state: bool, stop: threading.Event | None = None) -> Piece:
         """Make at least one transition, and go on until the time is up or ``stop`` is set."""
-        job, parts, entries = self._job, [], 0
+        job, parts, passing, entries = self._job, [], [], 0
         with self._working() as chains:
             deadline = time.perf_counter() + seconds
             while True:
@@ -213,13 +246,20 @@ class Batch:
                 if sampling:
                     # After a second warm-up this skips the random numbers that the kept draws have used.
                     chains.iteration = job.warmup_steps + self._kept * job.thinning + len(self._pending)
-                draws = chains.advance(job.transitions - chains.iteration)
+                first = chains.iteration
+                draws = chains.advance(job.transitions - first)
+                if job.hooked or (job.save_warmup and not sampling):
+                    passing.append(
+                        (first, torch.cat([draws.values, torch.stack(list(draws.statistics), -1)], -1))
+                    )
+                    entries += passing[-1][1].numel()
                 if sampling and len(rows := self._keep(draws)):
                     parts.append(rows)
                     entries += rows.numel()
                 stopped = stop is not None and stop.is_set()
                 if self.finished or stopped or entries >= LARGEST_PIECE or time.perf_counter() >= deadline:
                     break
-            state = {**chains.state(), "pending": self._pending} if with_state else None
+            state = {**chains.state(), "pending": self._pending} if with_state or self.finished else None
             rows = torch.cat(parts) if parts else self._pending.new_zeros(0)
-            return Piece(self.number, rows, Progress(chains.iteration, self._kept, state), chains.compiled)
+            progress = Progress(chains.iteration, self._kept, state)
+            return Piece(self.number, rows, progress, chains.compiled, passing)

@@ -10,6 +10,7 @@ from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.infer.mcmc import util
 from torch import Tensor
@@ -17,17 +18,19 @@ from tqdm import tqdm
 
 from pyro_sshmc.cores import available_cores
 from pyro_sshmc.diagnostics import summary
-from pyro_sshmc.diagnostics.finished import FinishedRun, finished_run
+from pyro_sshmc.diagnostics.finished import ENERGY_JUMP, FinishedRun, finished_run
 from pyro_sshmc.diagnostics.verdict import ConvergenceWarning, diagnose
-from pyro_sshmc.runs import local, method, processes
+from pyro_sshmc.runs import local, method, processes, warm_starts
 from pyro_sshmc.runs.batch import Batch, Job, Piece, Progress, torch_threads
-from pyro_sshmc.runs.checkpoints import fingerprint
+from pyro_sshmc.runs.checkpoints import fingerprint, migrations
 from pyro_sshmc.runs.checkpoints.folder import Checkpoint
+from pyro_sshmc.runs.hooks import Hook, calling
 from pyro_sshmc.runs.record import Record
 from pyro_sshmc.sampler import SSHMC
 from pyro_sshmc.sampler.compilation import MODEL_LOCK, Engine
+from pyro_sshmc.sampler.tuned import Tuned
 from pyro_sshmc.sampler.warmup.start import pack_params
-from pyro_sshmc.tensors import common_device, named_tensors
+from pyro_sshmc.tensors import common_device, named_tensors, outside_inference_mode
 
 LEFT_TO_CHECKPOINT = ("seed", "vectorized", "threads")
 SECONDS_A_TURN = 0.05
@@ -68,6 +71,11 @@ class ParallelMCMC:
         checkpoint_interval: Seconds between saves. By default one, or more where saves are slow.
         disable_progbar: Show no progress.
         warn: Whether to check the draws with `diagnose`, and warn of any problem.
+        hook_fn: Called as in Pyro, with ``(kernel, params, stage, i)``, for each transition of each chain. It
+            runs in the calling thread, a moment behind the chains, so it can watch them and cannot steer them.
+        save_warmup: Whether to keep the draws and statistics of warm-up too.
+        warm_start: A finished run of `SSHMC`, by either runner, with the same sites and shapes. The chains begin
+            with its tuning at its last draws, and so need far fewer ``warmup_steps``.
 
     Attributes:
         chain_method_used: The method of the latest run.
@@ -91,6 +99,9 @@ class ParallelMCMC:
         checkpoint_interval: float | None = None,
         disable_progbar: bool = False,
         warn: bool = True,
+        hook_fn: Hook | None = None,
+        save_warmup: bool = False,
+        warm_start: Any = None,
     ) -> None:
         if not isinstance(kernel, SSHMC):
             raise TypeError(
@@ -126,6 +137,10 @@ class ParallelMCMC:
         self._initial_params = self._split(initial_params)
         self._workers = None if num_workers is None else _count("num_workers", num_workers, 1)
         self._disable_progbar, self._warn = disable_progbar, warn
+        if hook_fn is not None and not callable(hook_fn):
+            raise ValueError(f"hook_fn must be a function of (kernel, params, stage, i), not {hook_fn!r}.")
+        self._hook, self._save_warmup = hook_fn, bool(save_warmup)
+        self._inherited = [] if warm_start is None else warm_starts.read(warm_start, self.num_chains)
         self.chain_method_used: str | None = None
         self.seed_used: int | None = None
         self.finished = FinishedRun(kernel)
@@ -160,7 +175,12 @@ class ParallelMCMC:
         Raises:
             CheckpointError: If the checkpoint is not this run's, or another run is writing it.
         """
-        args = tuple(arg.detach() if isinstance(arg, Tensor) else arg for arg in args)
+        with outside_inference_mode():
+            self._run(tuple(arg.detach() if isinstance(arg, Tensor) else arg for arg in args), kwargs)
+        if self._warn and not (verdict := diagnose(self)).ok:
+            warnings.warn(str(verdict), ConvergenceWarning, stacklevel=2)
+
+    def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         prototype = self._initial_params[0] if self._initial_params else None
         given = {"args": args, "kwargs": kwargs, "initial_params": prototype}
         common_device({label: each for key in given for label, each in named_tensors(given[key], key)})
@@ -191,21 +211,30 @@ class ParallelMCMC:
             record = Record(target, job)
             if checkpoint:
                 chosen_now = {name: getattr(job, name) for name in LEFT_TO_CHECKPOINT}
-                checkpoint.open(record, target.like.dtype, chosen_now | identity)
+                checkpoint.open(record, target.dtype, chosen_now | identity)
+                migrations.constrain_stepwise(checkpoint, record, target)
             self.chain_method_used, self.seed_used = chosen, job.seed
             self.finished = FinishedRun(self.kernel, args, kwargs)
             try:
-                self._sample(engine, record, checkpoint, first, order)
+                with calling(self._hook, self.kernel, engine.dynamics, job, (args, kwargs)) as hook:
+                    self._sample(engine, record, checkpoint, first, order, hook)
             finally:
                 try:
                     if checkpoint:
                         checkpoint.finish(record)
                 finally:
                     with torch_threads(1):
-                        self.finished = FinishedRun(self.kernel, args, kwargs, *record.finish())
+                        self.finished = self._finish(engine, record)
         self.kernel.driver.step_size = float(self.finished.chains[-1].per_draw["step_size"][-1])
-        if self._warn and not (verdict := diagnose(self)).ok:
-            warnings.warn(str(verdict), ConvergenceWarning, stacklevel=2)
+
+    def _finish(self, engine: Engine, record: Record) -> FinishedRun:
+        kept, (samples, chains), warmup = record.finish()
+        for chain, diagnostics in zip(kept, chains, strict=False):
+            batch, member = (0, chain) if record.job.vectorized else (chain, 0)
+            if state := record.progress[batch].state:
+                self.kernel.driver.tuned = diagnostics.tuned = Tuned.of(engine.dynamics, state, member)
+        before = self.finished._replace(samples=warmup[0], chains=warmup[1]) if warmup[0] else None
+        return self.finished._replace(samples=samples, chains=chains, warmup=before)
 
     def _job(self, engine: Engine) -> Job:
         layout = engine.dynamics.target.layout
@@ -220,6 +249,10 @@ class ParallelMCMC:
             sites=layout.select(self._save_params or layout.names).names,
             vectorized=vectorized,
             threads=max(1, torch.get_num_threads() // (1 if vectorized else self.num_chains)),
+            save_warmup=self._save_warmup,
+            hooked=self._hook is not None,
+            inherited=self._inherited,
+            keeps_tuning=warm_starts.tuning_fits(self._inherited, engine.dynamics),
         )
 
     def _identify(
@@ -231,10 +264,17 @@ class ParallelMCMC:
             "thinning": self.thinning,
             "save_params": sorted(job.sites) if job.sites != engine.dynamics.target.layout.names else None,
             "initial_params": fingerprint.digest(self._initial_params) if self._initial_params else None,
+            "warm_start": fingerprint.digest([each.arrays for each in self._inherited])
+            if self._inherited
+            else None,
         }
+        target = engine.dynamics.target
+        rest = (self.kernel.driver.settings, args, kwargs, options, stored)
         with MODEL_LOCK, torch_threads(1):
-            dynamics = engine.dynamics
-            return fingerprint.identify(dynamics.target, dynamics.settings, args, kwargs, options, stored)
+            try:
+                return fingerprint.identify(target.as_written, *rest)
+            except RuntimeError:  # A model that mixes precisions may run only once they are promoted.
+                return fingerprint.identify(target, *rest)
 
     def _conflicts(self, stored: Mapping[str, Any]) -> list[str]:
         """Of the two settings that a run may leave to its checkpoint."""
@@ -279,7 +319,13 @@ class ParallelMCMC:
         return chosen, job, None if resuming else first
 
     def _sample(
-        self, engine: Engine, record: Record, checkpoint: Checkpoint | None, first: Batch | None, order: bytes
+        self,
+        engine: Engine,
+        record: Record,
+        checkpoint: Checkpoint | None,
+        first: Batch | None,
+        order: bytes,
+        hook: Callable[[Piece], None],
     ) -> None:
         job = record.job
         limit = math.inf if checkpoint is None or self._interval is None else self._interval
@@ -299,6 +345,7 @@ class ParallelMCMC:
             warm = piece.progress.iteration > job.warmup_steps
             bar.set_description(f"{'Sample' if warm else 'Warmup'}, {self.num_chains} chains", refresh=False)
             bar.update(record.transitions() - bar.n)
+            hook(piece)
 
         with bar:
             if self.chain_method_used == "processes":
@@ -308,26 +355,45 @@ class ParallelMCMC:
                 for number, progress in enumerate(record.progress)
                 if progress.kept < job.draws
             ]
-            seconds = min(SECONDS_A_TURN, limit)
+            seconds, with_state = min(SECONDS_A_TURN, limit), bool(checkpoint) or job.hooked
             with torch_threads(job.threads):
                 for batch in batches[:1]:
                     batch.prepare()  # Here, Ctrl-C ends a compilation at once.
                 if self.chain_method_used == "threads":
-                    local.run_on_threads(batches, collect, seconds, bool(checkpoint), self._threads())
+                    local.run_on_threads(batches, collect, seconds, with_state, self._threads())
                 else:
-                    local.run_in_turn(batches, collect, seconds, bool(checkpoint))
+                    local.run_in_turn(batches, collect, seconds, with_state)
+
+    def _part(self, warmup: bool) -> FinishedRun:
+        if not warmup:
+            return finished_run(self)
+        if self.finished.warmup is None:
+            raise RuntimeError("There are no warm-up draws. Run with save_warmup=True and some warmup_steps.")
+        return self.finished.warmup
 
     def _draws(self) -> dict[str, Tensor]:
         return dict(finished_run(self).samples)
 
-    def get_samples(self, num_samples: int | None = None, group_by_chain: bool = False) -> dict[str, Tensor]:
+    def get_samples(
+        self, num_samples: int | None = None, group_by_chain: bool = False, *, warmup: bool = False
+    ) -> dict[str, Tensor]:
         """The constrained draws by site, on the device of the model's tensors.
 
         Args:
             num_samples: Resample this many with replacement; by default return all, in order.
             group_by_chain: Whether to keep a leading dimension for the chains.
+            warmup: Give those of warm-up instead, which ``save_warmup`` keeps.
         """
-        return util.select_samples(self._draws(), num_samples, group_by_chain)
+        return util.select_samples(dict(self._part(warmup).samples), num_samples, group_by_chain)
+
+    def get_statistics(self, *, warmup: bool = False) -> dict[str, np.ndarray]:
+        """What each transition did, such as ``step_size`` and ``diverging``, as arrays of shape (chains, draws).
+
+        Args:
+            warmup: Give those of warm-up instead, which ``save_warmup`` keeps.
+        """
+        statistics = self._part(warmup).statistics()
+        return {name: values for name, values in statistics.items() if name not in (ENERGY_JUMP, "lp")}
 
     def diagnostics(self) -> dict[str, Any]:
         """Each site's ``n_eff`` and ``r_hat``; each chain's divergences, acceptance and gradient count."""

@@ -42,7 +42,7 @@ def write_order(
     # A run of the model hangs a weak reference on each parameter, which cannot be pickled.
     params["params"] = {name: value.detach() for name, value in params["params"].items()}
     order = worker.Order(
-        *(kernel, args, kwargs, prototype, job),
+        *(kernel.driver, args, kwargs, prototype, job),
         process=os.getpid(),
         default_dtype=torch.get_default_dtype(),
         params=params,
@@ -113,7 +113,8 @@ def run_in_processes(
         with _report_lost_tasks(backend), joblib.Parallel(workers, batch_size=1, pre_dispatch="all") as pool:
             while waiting := [k for k, each in enumerate(record.progress) if each.kept < record.job.draws]:
                 waiting.sort(key=lambda number: record.progress[number].iteration)
-                chosen = waiting[: max(1, joblib.effective_n_jobs(workers))]
+                room = joblib.effective_n_jobs(workers)  # Dask's answer is its threads, whatever is asked.
+                chosen = waiting[: max(1, min(room, workers) if workers > 0 else room)]
                 made, share = record.transitions(), len(chosen) / len(waiting)
                 seconds = leg_seconds(time.perf_counter() - began, made - before, total - made, share)
                 seconds = min(seconds, most_seconds)

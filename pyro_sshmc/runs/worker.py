@@ -18,8 +18,8 @@ from torch import Tensor
 
 from pyro_sshmc.geometry.priors import _READERS
 from pyro_sshmc.runs.batch import Batch, Job, Piece, Progress, chain_error
-from pyro_sshmc.sampler import SSHMC
 from pyro_sshmc.sampler.compilation import MODEL_LOCK, Engine
+from pyro_sshmc.sampler.driver import Driver
 
 REMEMBERED_RUNS = 2
 
@@ -27,7 +27,7 @@ REMEMBERED_RUNS = 2
 class Order(NamedTuple):
     """A run, with the global state of the caller that a model may read."""
 
-    kernel: SSHMC
+    driver: Driver
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     prototype: dict[str, Tensor] | None
@@ -95,7 +95,7 @@ def _read(order: Order) -> _Run:
         pyro.clear_param_store()
         pyro.get_param_store().set_state(order.params)
         _READERS.update(order.priors)
-    engine = order.kernel.driver.engine(order.args, order.kwargs, order.prototype)
+    engine = order.driver.engine(order.args, order.kwargs, order.prototype)
     found = engine.dynamics.target.log_density(order.point)
     tolerance = 100 * torch.finfo(found.dtype).eps ** 0.75 + 1e-6
     if not torch.allclose(found, order.log_density, tolerance, tolerance, equal_nan=True):

@@ -29,6 +29,8 @@ SECONDS_A_CALL = 0.1
 WATCH = 50
 """Transitions between looks at the step size."""
 PILOT = 12
+SHORTEST_WARM_WINDOW = 100
+"""Fewer draws would replace an inherited tuning with a worse one."""
 
 
 class Draws(NamedTuple):
@@ -70,7 +72,7 @@ class Chains:
         memory.tuning.step_size.adapting.fill_(settings.adapt_step_size)
         self.iteration = 0
         self._gradients = 0
-        self._warned = False
+        self._warned = self._inherited = False
         self._window = Window(Sample(*(table[:0].clone() for table in memory.rows.samples)))
         self._recent: list[Tensor] = []
         self._run = engine.eager(memory)
@@ -103,6 +105,16 @@ class Chains:
         self._recent = [state["recent"].to(like)]
         self.iteration, self._gradients, warned = state["counts"].tolist()
         self._warned = bool(warned)
+
+    def inherit(self, tuning: Mapping[str, Tensor]) -> None:
+        """Before the first transition, take another run's tuning, by the names of ``state``."""
+        for name, tensor in tuning.items():
+            self._lasting[name].copy_(tensor)
+        self._gradients = WORTH_COMPILING  # A short warm-up is then no sign of a short run.
+        self.move_to(self._start.draw)
+        adapting = self._settings.adapt_step_size and self.warmup_steps >= PILOT
+        step_size.restart(self.memory.tuning.step_size, adapting)
+        self._ends, self._inherited = [end for end in self._ends if end >= SHORTEST_WARM_WINDOW], True
 
     def _reseed(self, *key: int) -> torch.Generator:
         state = np.random.SeedSequence(self._seed, spawn_key=key).generate_state(1, np.uint64)
@@ -157,13 +169,13 @@ class Chains:
         """Make at least one and at most ``most`` transitions. A call never runs across the end of warm-up."""
         self.prepare()
         memory, settings, now = self.memory, self._settings, self.iteration
-        if now == 0 and settings.adapt_step_size and self.warmup_steps < PILOT:
+        if now == 0 and settings.adapt_step_size and self.warmup_steps < PILOT and not self._inherited:
             self._pilot()
         began = max((end for end in self._ends if end <= now), default=0)
         ending = min((end for end in self._ends if end > now), default=None)
         memory.tuning.max_depth.fill_(
             schedule.depth_limit(began, self.warmup_steps, settings.max_tree_depth)
-            if ending
+            if ending and not self._inherited
             else settings.max_tree_depth
         )
         stops = [now + most, now + self._rows_a_call]

@@ -33,7 +33,7 @@ def read_target(
     settings: Settings, args: Sequence[Any], kwargs: Mapping[str, Any], prototype: Mapping[str, Tensor] | None
 ) -> Target:
     if settings.potential_fn is not None:
-        if not prototype:
+        if prototype is None:
             raise ValueError("With potential_fn, pass initial_params to MCMC: nothing else gives the sites.")
         return Potential(settings.potential_fn, prototype)
     assert settings.model is not None

@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from pyro_sshmc.sampler.remedies import Remedies
 from pyro_sshmc.sampler.transitions.state import Statistics
+from pyro_sshmc.sampler.tuned import Tuned
 
 TOO_MANY_DIVERGENCES = 0.02
 
 
 class Diagnostics(dict[str, Any]):
-    """One chain's totals. The statistics of each draw ride along, also from a worker process."""
+    """One chain's totals. The statistics of each draw and the tuning ride along, also from a worker process."""
 
     per_draw: dict[str, np.ndarray]
+    tuned: Tuned | None = None
 
 
 def summarise(table: np.ndarray) -> Diagnostics:
@@ -22,9 +25,9 @@ def summarise(table: np.ndarray) -> Diagnostics:
     columns = dict(zip(Statistics._fields, table.T, strict=True))
     result = Diagnostics(
         {
-            "divergences": columns["diverging"].nonzero()[0].tolist(),
+            "divergences": (columns["diverging"] > 0).nonzero()[0].tolist(),
             "acceptance rate": float(columns["acceptance_rate"].sum() / max(len(table), 1)),
-            "gradient evaluations": int(columns["n_steps"].sum()),
+            "gradient evaluations": int(np.nansum(columns["n_steps"])),
         }
     )
     result.per_draw = columns
@@ -48,11 +51,11 @@ class History:
     def diagnostics(self) -> Diagnostics:
         return summarise(np.array(self._values).reshape(-1, len(Statistics._fields)))
 
-    def complaint(self) -> str | None:
+    def complaint(self, remedies: Remedies) -> str | None:
         draws, divergences = self._seen - self._warmup_steps, len(self.diagnostics()["divergences"])
         if divergences <= max(5, TOO_MANY_DIVERGENCES * draws):
             return None
         return (
-            f"{divergences} of {draws} draws diverged, so the posterior may be wrong. Unless they come from a "
-            "boundary that the model means to have, raise target_accept_prob, and keep rescale=True."
+            f"{divergences} of {draws} draws diverged, so the posterior may be wrong. pyro_sshmc.diagnose(mcmc) "
+            f"names the sites. {remedies.divergences()}"
         )

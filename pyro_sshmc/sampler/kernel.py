@@ -1,11 +1,14 @@
 """The kernel that ``pyro.infer.MCMC`` runs."""
 
+import inspect
 import multiprocessing
 import os
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import starmap
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from types import FrameType
 from typing import Any
 
 import torch
@@ -17,22 +20,36 @@ from torch.distributions.transforms import identity_transform
 
 from pyro_sshmc.geometry.masses import MassFunction
 from pyro_sshmc.geometry.plan import SitePlan
-from pyro_sshmc.model import Posterior
-from pyro_sshmc.model.inspection import same_map
-from pyro_sshmc.sampler.chains import Chains
+from pyro_sshmc.model import Posterior, Target
+from pyro_sshmc.model.supports import same_map
+from pyro_sshmc.model.target import NothingToSample
+from pyro_sshmc.sampler import pickling
+from pyro_sshmc.sampler.compilation import MODEL_LOCK
 from pyro_sshmc.sampler.driver import Driver
-from pyro_sshmc.sampler.dynamics import Dynamics
 from pyro_sshmc.sampler.history import History
+from pyro_sshmc.sampler.remedies import Remedies
 from pyro_sshmc.sampler.settings import Settings
-from pyro_sshmc.sampler.transitions.state import Statistics
+from pyro_sshmc.sampler.stream import Stream
 from pyro_sshmc.sampler.warmup.start import pack_params
-
-_IMPORTING_PROCESS = os.getpid()
+from pyro_sshmc.tensors import outside_inference_mode
 
 
 def _names(names: Iterable[Any] | str) -> list[str]:
     """One name, a list of them, or Pyro's list of tuples for ``full_mass``."""
     return [names] if isinstance(names, str) else [name for item in names for name in _names(item)]
+
+
+def _runs_no_hook(caller: FrameType | None) -> bool:
+    """Whether the caller is known to be Pyro's runner with no ``hook_fn``, which it does not tell a kernel."""
+    if caller is None or caller.f_globals.get("__name__") != "pyro.infer.mcmc.api":
+        return False
+    logging = caller.f_locals.get("hook")
+    return inspect.isfunction(logging) and inspect.getclosurevars(logging).nonlocals.get("hook", True) is None
+
+
+def _potential(target: Target, params: Mapping[str, Tensor]) -> Tensor:
+    with MODEL_LOCK:
+        return -target.run_at_draw(params).log_density.to(target.dtype)
 
 
 class SSHMC(MCMCKernel):
@@ -43,7 +60,7 @@ class SSHMC(MCMCKernel):
     Args:
         model: A Pyro model, written in the centred form.
         potential_fn: In place of a model: the negative log density of a dict of unconstrained tensors.
-        step_size: The first step size, or the only one without ``adapt_step_size``.
+        step_size: The first step size, or the only one without ``adapt_step_size``. ``None`` is one.
         adapt_step_size: Whether warm-up tunes the step size.
         adapt_mass_matrix: Whether warm-up learns the constant masses and the data's curvature.
         full_mass: ``True`` for a dense constant mass, or a list of tuples of the sites that it covers. By
@@ -74,7 +91,7 @@ class SSHMC(MCMCKernel):
         self,
         model: Callable[..., Any] | None = None,
         potential_fn: Callable[[dict[str, Tensor]], Tensor] | None = None,
-        step_size: float = 1,
+        step_size: float | None = 1,
         adapt_step_size: bool = True,
         adapt_mass_matrix: bool = True,
         full_mass: bool | Sequence[Sequence[str]] = False,
@@ -109,7 +126,7 @@ class SSHMC(MCMCKernel):
             hyper_substeps=hyper_substeps,
             num_steps=num_steps,
             jit_compile=jit_compile,
-            step_size=float(step_size),
+            step_size=1.0 if step_size is None else float(step_size),
             adapt_step_size=adapt_step_size,
             adapt_mass_matrix=adapt_mass_matrix,
             full_mass=full_mass if isinstance(full_mass, bool) else _names(full_mass),
@@ -122,16 +139,68 @@ class SSHMC(MCMCKernel):
         )
         self.driver = Driver(settings, settings.step_size)
         """Internal: how runners use the kernel."""
-        self.model, self.potential_fn = model, potential_fn
+        self.model = model
+        self._dense_groups = (
+            [] if isinstance(full_mass, bool) else [tuple(_names(each)) for each in full_mass]
+        )
         self.transforms = dict(transforms) if transforms and model is None else None
         self._transforms_process: int | None = None
         self._save_params: list[str] | None = None
         self._history = History(0)
         self._initial_params: dict[str, Tensor] | None = None
-        self._run: _Run | None = None
+        self._stream: Stream | None = None
+        self._idle = False
+        """Whether the run has no continuous site."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_run": None}
+    def __getstate__(self) -> list[bytes]:
+        return pickling.dump({**vars(self), "_stream": None})
+
+    def __setstate__(self, state: list[bytes] | dict[str, Any]) -> None:
+        if isinstance(state, dict):
+            state = {"_stream": None, "_idle": False, "_dense_groups": [], **state}
+        vars(self).update(pickling.load(state) if isinstance(state, list) else state)
+
+    def __copy__(self) -> "SSHMC":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _stream=None)
+        return twin
+
+    @property
+    def potential_fn(self) -> Callable[[dict[str, Tensor]], Tensor] | None:
+        """The negative log density of the ``params`` that ``hook_fn`` gets. With a model, a run sets it."""
+        given, target = self.driver.settings.potential_fn, self.driver.target
+        return given if given is not None or target is None else partial(_potential, target)
+
+    @potential_fn.setter
+    def potential_fn(self, function: Callable[[dict[str, Tensor]], Tensor] | None) -> None:
+        if self.model is None and function is not None:
+            self.driver.settings = replace(self.driver.settings, potential_fn=function)
+
+    @property
+    def inverse_mass_matrix(self) -> dict[tuple[str, ...], Tensor]:
+        """By tuples of sites, as in ``NUTS``: a matrix for each group of ``full_mass``, and a diagonal for the rest.
+
+        A rescaled site's part is in the sampler's coordinates. It is empty before a run.
+        """
+        tuned = self._stream.tuned() if self._stream else self.driver.tuned
+        if tuned is None or (target := self.driver.target) is None:
+            return {}
+        dense = (
+            [tuple(sorted(tuned.shapes))] if self.driver.settings.full_mass is True else self._dense_groups
+        )
+        rest = tuple(sorted(set(tuned.shapes).difference(*dense)))
+        return {
+            names: torch.from_numpy(tuned.inverse_mass(names, names in dense)).to(
+                target.like.device, target.dtype
+            )
+            for names in (*dense, rest)
+            if names
+        }
+
+    def clear_cache(self) -> None:
+        """Say that the model may have changed, so that the next draw is of the model as it is now."""
+        if self._stream is not None:
+            self._stream.doubted = True
 
     @property
     def hyper_sites(self) -> list[str] | None:
@@ -172,38 +241,43 @@ class SSHMC(MCMCKernel):
 
     @property
     def initial_params(self) -> dict[str, Tensor] | None:
-        if self._initial_params is None and self._run is not None:
-            return self._run.start
-        return self._initial_params
+        if self._initial_params is None and self._stream is not None:
+            return self._stream.start
+        return {} if self._idle else self._initial_params
 
     @initial_params.setter
     def initial_params(self, params: dict[str, Tensor] | None) -> None:
         self._initial_params = params
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        self._run = None
-        if os.getpid() != _IMPORTING_PROCESS:
-            torch.set_num_threads(
-                1
-            )  # A forked worker inherits OpenMP's pool without its threads, and would hang.
-        engine = self.driver.engine(args, kwargs, self._initial_params)
-        target = engine.dynamics.target
-        target.check_names("save_params", self._save_params or ())
-        if isinstance(target, Posterior):
-            self._publish_transforms(target)
-        start = pack_params(engine.dynamics, self._initial_params) if self._initial_params else None
-        seed = int(torch.randint(2**62, (), device="cpu"))
-        self._run = _Run(engine.dynamics, Chains(engine, warmup_steps, [seed], [start]))
-        self._history = History(warmup_steps)
+        frame = inspect.currentframe()
+        arguments = None if _runs_no_hook(frame and frame.f_back) else (args, kwargs)
+        del frame
+        self._stream, self._idle, self._history = None, False, History(warmup_steps)
+        with outside_inference_mode():
+            try:
+                engine = self.driver.engine(args, kwargs, self._initial_params)
+            except NothingToSample:
+                self._idle, self.driver.plan = True, None
+                self._publish_transforms(None)
+                return
+            target = engine.dynamics.target
+            target.check_names("save_params", self._save_params or ())
+            if isinstance(target, Posterior):
+                self._publish_transforms(target)
+            start = pack_params(engine.dynamics, self._initial_params) if self._initial_params else None
+            self._stream = Stream(engine, warmup_steps, start, arguments)
 
-    def _publish_transforms(self, target: Posterior) -> None:
+    def _publish_transforms(self, target: Posterior | None) -> None:
         """MCMC keeps the dict from its first run, so the same dict must hold those of every later run."""
-        fresh = {
-            name: identity_transform if site.moving_support else site.transform.inv
-            for name, site in target.sites.items()
-        }
+        fresh = {} if target is None else {name: target.to_support(name).inv for name in target.sites}
         parent = multiprocessing.parent_process()
-        if self.transforms is not None and parent is not None and parent.pid == self._transforms_process:
+        if (
+            target
+            and self.transforms is not None
+            and parent is not None
+            and parent.pid == self._transforms_process
+        ):
             for name, transform in fresh.items():
                 point = target.like.new_zeros(target.layout.shapes[name])
                 if not same_map(transform.inv, self.transforms.get(name, identity_transform).inv, point):
@@ -218,11 +292,13 @@ class SSHMC(MCMCKernel):
         self._transforms_process = os.getpid()
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
-        if self._run is None:
+        if self._idle:
+            return params
+        if self._stream is None:
             raise RuntimeError("Call kernel.setup(warmup_steps, *args) before kernel.sample.")
-        params, statistics = self._run.next(params)
+        params, statistics = self._stream.next(params)
         self._history.add(statistics)
-        self.driver.step_size, self.driver.compiled = statistics.step_size, self._run.chains.compiled
+        self.driver.step_size, self.driver.compiled = statistics.step_size, self._stream.chains.compiled
         return params
 
     def logging(self) -> dict[str, str]:
@@ -232,34 +308,14 @@ class SSHMC(MCMCKernel):
 
     def diagnostics(self) -> dict[str, Any]:
         """After warm-up: the draws that diverged, the mean acceptance, and the model's gradient evaluations."""
-        return self._history.diagnostics()
+        diagnostics = self._history.diagnostics()
+        diagnostics.tuned = self._stream.tuned() if self._stream else self.driver.tuned
+        return diagnostics
 
     def cleanup(self) -> None:
-        if self._run is not None and (complaint := self._history.complaint()):
-            warnings.warn(complaint, stacklevel=2)
-        self._run = self._initial_params = None
-
-
-class _Run:
-    """Hands out, one at a time, draws that are made many at a time."""
-
-    def __init__(self, dynamics: Dynamics, chains: Chains) -> None:
-        self._dynamics, self.chains = dynamics, chains
-        self.start = self._last = dynamics.target.layout.unpack(chains.memory.current.draw[0].clone())
-        self._ahead: Iterator[tuple[tuple[Tensor, ...], Any]] = iter(())
-
-    def next(self, params: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], Any]:
-        layout = self._dynamics.target.layout
-        if any(params.get(name) is not value for name, value in self._last.items()):
-            draw = pack_params(self._dynamics, params)
-            if not torch.equal(draw, layout.pack(self._last)):
-                self.chains.move_to(draw[None])
-                self._ahead = iter(())
-        ready = next(self._ahead, None)
-        if ready is None:
-            values, statistics = self.chains.advance(2**30)
-            rows = zip(*(site.unbind() for site in layout.unpack(values[:, 0]).values()), strict=True)
-            self._ahead = zip(rows, starmap(Statistics, torch.cat(statistics, 1).tolist()), strict=True)
-            ready = next(self._ahead)
-        self._last = dict(zip(layout.names, ready[0], strict=True))
-        return dict(self._last), ready[1]
+        stream, self._stream, self._initial_params, self._idle = self._stream, None, None, False
+        if stream is not None:
+            self.driver.tuned = stream.tuned()
+            if complaint := self._history.complaint(Remedies(self.driver.settings, self.driver.plan)):
+                warnings.warn(complaint, stacklevel=2)
+            stream.finish()

@@ -154,3 +154,40 @@ def test_misuse_is_named():
         diagnose(runner())
     with pytest.raises(ValueError, match="did not keep tau, theta"):
         diagnose(run(10, 0, kernel=eager(), save_params=["mu"]), stein=True)
+
+
+def test_a_chain_far_below_the_others_is_named():
+    def potential(z):
+        near, far = -(z["a"] ** 2) / 2, -30 - (z["a"] - 20) ** 2 / 2
+        return z["b"].square().sum() / 2 - torch.logaddexp(near, far)
+
+    a, lp = series((4, 1000)), series((4, 1000), seed=4)
+    a[2] += 20
+    lp[1] -= 100
+    kernel = SSHMC(potential_fn=potential)
+    text = diagnose(invented(kernel, a=a)).problems["low_chains"]
+    assert "Chain 2 sits far below" in text and "most in a." in text
+    # A chain's own coordinates shift the sampler's log density, which counts only if the model cannot be run.
+    assert diagnose(invented(kernel, lp=lp)).ok
+    assert "Chain 1 sits" in diagnose(invented(lp=lp)).problems["low_chains"]
+
+
+@pytest.mark.parametrize(
+    ("options", "advised", "needless"),
+    [
+        ({}, "target_accept_prob to 0.95", ["rescale=True"]),
+        ({"rescale": False}, "rescale=True", []),
+        ({"target_accept_prob": 0.99, "full_mass": True}, "boundary", ["target_accept_prob", "full_mass"]),
+        ({"adapt_step_size": False}, "ower step_size", ["target_accept_prob"]),
+    ],
+)
+def test_remedies_fit_the_runs_settings(options, advised, needless):
+    b = series((4, 1000, 2, 3), 0.95, seed=1)
+    failing = {
+        "diverging": b[..., 1, 0] < -2,
+        "energy": b[..., 0, 1],
+        "reached_max_treedepth": b[..., 0, 0] > 0,
+    }
+    problems = diagnose(invented(SSHMC(schools, **options), **failing)).problems
+    assert {"divergences", "e_bfmi", "saturated"} <= set(problems) and advised in problems["divergences"]
+    assert not any(words in text for words in needless for text in problems.values())

@@ -24,7 +24,7 @@ from torch import Tensor
 from pyro_sshmc.messages import quoted
 from pyro_sshmc.model import Posterior, Target
 from pyro_sshmc.model.handler import sample_sites
-from pyro_sshmc.model.posterior import log_prob
+from pyro_sshmc.model.sites import log_prob
 from pyro_sshmc.model.target import NUMERICAL_ERRORS
 from pyro_sshmc.sampler import SSHMC
 from pyro_sshmc.sampler.settings import Settings
@@ -116,14 +116,16 @@ def _evaluate(target: Target, settings: Settings, point: Tensor) -> tuple[dict[s
         trace, values, _ = target.trace(lambda prior: pieces[prior.name])
         for name, site in sample_sites(trace).items():
             if not site["infer"].get("_deterministic"):
-                results[f"site:{name}"] = log_prob(site)
+                with target.context():
+                    results[f"site:{name}"] = log_prob(site)
                 if site["is_observed"]:
                     observed[name] = digest(site["value"])
     else:
         results["site:potential_fn"], values, _ = target.run(lambda prior: pieces[prior.name])
     for argument in ("param_mass", "hyper_mass"):
         if function := getattr(settings, argument):
-            results |= {f"{argument}:{name}": mass for name, mass in function(dict(values)).items()}
+            with target.context():
+                results |= {f"{argument}:{name}": mass for name, mass in function(dict(values)).items()}
     results |= {f"transforms:{name}": values[name] for name in settings.transforms or () if name in values}
     return results, observed
 
@@ -199,6 +201,7 @@ def identify(
     values = {name: _plain(getattr(settings, name)) for name in names}
     identity = {
         "device": target.like.device.type,
+        "constrained": [name for name, site in target.sites.items() if site.moving_support],
         "data": {"arguments": _arguments(settings, args, kwargs), "observed": model["observed"]},
         "model": {
             "latent": {name: list(site.shape) for name, site in target.sites.items()},

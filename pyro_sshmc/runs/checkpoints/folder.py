@@ -149,7 +149,42 @@ class Checkpoint:
         self._reading, self._storing = _positions(own, stored), _positions(stored, own)
         self._dtype = np.dtype(self.manifest["dtype"])
         self._marks = [self._load(record, number) for number in range(len(record.progress))]
+        self._warm = [self._load_warmup(record, number) for number in range(len(record.progress))]
+        """How many transitions of each batch's warm-up are in its file."""
+        reached = (min(mark.iteration, len(record.warmup_rows(0))) for mark in self._marks)
+        if any(count < wanted for count, wanted in zip(self._warm, reached, strict=True)):
+            warnings.warn(
+                f"The checkpoint {self._path} was written without save_warmup, so the transitions of warm-up "
+                "that it has passed are NaN.",
+                stacklevel=2,
+            )
         self._latest = time.perf_counter()
+
+    def _load_warmup(self, record: Recorded, batch: int) -> int:
+        rows, path = record.warmup_rows(batch), self._path / f"warmup-{batch}.bin"
+        if not len(rows) or not path.exists():
+            return 0
+        count = min(len(rows), self._marks[batch].iteration, path.stat().st_size // self._row_size(rows))
+        shape = (count, rows.shape[1], len(self._storing))
+        table = np.fromfile(path, self._dtype, math.prod(shape)).reshape(shape)
+        rows[:count] = torch.from_numpy(_columns(table, self._reading, self._dtype.newbyteorder("=")))
+        return count
+
+    def _append_warmup(self, batch: int, rows: torch.Tensor, progress: Progress) -> None:
+        stop = len(rows) if progress.kept else min(len(rows), progress.iteration)
+        first = self._warm[batch] if self._warm[batch] <= stop else 0  # The chains may have begun again.
+        if first < stop:
+            content = _columns(rows[first:stop].cpu().numpy(), self._storing, self._dtype)
+            files.append(self._path / f"warmup-{batch}.bin", first * self._row_size(rows), [content])
+            self._warm[batch] = stop
+
+    def note(self, name: str, value: Any = None) -> Any:
+        """Read a small file of JSON that a migration keeps, or write it."""
+        path = self._path / f"{name}.json"
+        if value is not None:
+            with self._writing():
+                files.replace(path, json.dumps(value).encode())
+        return json.loads(path.read_bytes()) if path.exists() else None
 
     def _state_file(self, batch: int, serial: int) -> Path:
         return self._path / f"state-{batch}-{'ba'[serial % 2]}.npz"
@@ -222,7 +257,7 @@ class Checkpoint:
         """Batches are written side by side, so that their waits for the disk overlap."""
         with self._writing(), ThreadPoolExecutor(WRITERS, "sshmc-write") as pool:
             writes = [
-                pool.submit(self._write, batch, record.rows(batch), progress)
+                pool.submit(self._write, batch, record, progress)
                 for batch, progress in enumerate(reached)
                 if progress.state and not progress.from_disk and progress[:2] != self._marks[batch][1:3]
             ]
@@ -243,10 +278,11 @@ class Checkpoint:
             files.append(self._path / f"draws-{batch}.bin", first * size, parts())
         return checksum
 
-    def _write(self, batch: int, rows: torch.Tensor, progress: Progress) -> float:
+    def _write(self, batch: int, record: Recorded, progress: Progress) -> float:
         """Return the CPU seconds that the state took."""
         assert progress.state is not None
-        checksum = self._append(batch, rows, progress.kept)
+        self._append_warmup(batch, record.warmup_rows(batch), progress)
+        checksum = self._append(batch, record.rows(batch), progress.kept)
         began = time.thread_time()
         if not self._finished:  # After a further Ctrl-C, the rows may have changed while they were read.
             mark = _Mark(self._marks[batch].serial + 1, progress.iteration, progress.kept, checksum)

@@ -25,3 +25,6 @@ class Recorded(Protocol):
 
     def rows(self, batch: int) -> Tensor:
         """A view of shape (draws, chains, columns)."""
+
+    def warmup_rows(self, batch: int) -> Tensor:
+        """The same for the transitions of warm-up, of which there are none unless the run saves them."""

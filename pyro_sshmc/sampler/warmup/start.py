@@ -4,12 +4,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor
 
 from pyro_sshmc.geometry.rescaling import Fit
 from pyro_sshmc.model import Posterior
-from pyro_sshmc.model.handler import SiteHandler, sample_sites
 from pyro_sshmc.model.target import NUMERICAL_ERRORS
 from pyro_sshmc.sampler.transitions.density import Density
 from pyro_sshmc.sampler.transitions.state import Sample
@@ -39,13 +37,9 @@ def _from_strategy(system: System, strategy: Strategy, generator: torch.Generato
     target = system.target
     assert isinstance(target, Posterior)
     device = target.like.device
-    with torch.random.fork_rng(devices=[] if device.type == "cpu" else [device], device_type=device.type):
-        torch.manual_seed(int(torch.randint(2**62, (), generator=generator, device=device)))
-        model = InitMessenger(strategy)(target.call)
-        values = {
-            name: site["value"]
-            for name, site in sample_sites(SiteHandler(lambda _: None).trace(model)).items()
-        }
+    values = target.initial_values(
+        strategy, int(torch.randint(2**62, (), generator=generator, device=device))
+    )
     moving = {name: values[name] for name, site in target.sites.items() if site.moving_support}
     return target.layout.pack(target.layout.unpack(target.unconstrain(values)) | moving).detach()
 
