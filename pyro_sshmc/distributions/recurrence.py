@@ -44,7 +44,9 @@ _LIBRARY.impl("linear_recurrence", _linear, "CompositeExplicitAutograd")
 _LIBRARY.impl("information_recurrence", _information, "CompositeExplicitAutograd")
 
 
-class _Recurrence(torch.autograd.Function):
+class Batched(torch.autograd.Function):
+    """A function whose tensors may share leading dimensions, which is all that ``vmap`` needs."""
+
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Tensor, int]:
         def batch_first(arg: Any, dim: int | None) -> Any:
@@ -55,7 +57,7 @@ class _Recurrence(torch.autograd.Function):
         return cls.apply(*map(batch_first, args, in_dims)), 0
 
 
-class _Linear(_Recurrence):
+class _Linear(Batched):
     @staticmethod
     def forward(gain: Tensor, drive: Tensor, reverse: bool) -> Tensor:
         return torch.ops.pyro_sshmc.linear_recurrence(gain, drive, reverse)
@@ -72,7 +74,7 @@ class _Linear(_Recurrence):
         return delayed(adjoint) * output if ctx.reverse else adjoint * delayed(output), adjoint, None
 
 
-class _Information(_Recurrence):
+class _Information(Batched):
     @staticmethod
     def forward(own: Tensor, gain: Tensor, noise: Tensor) -> Tensor:
         return torch.ops.pyro_sshmc.information_recurrence(own, gain, noise)

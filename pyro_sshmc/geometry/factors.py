@@ -2,10 +2,13 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_sshmc.distributions.elimination import Pattern
 from pyro_sshmc.distributions.recurrence import delayed, linear_recurrence
+from pyro_sshmc.distributions.sparse_algebra import sparse_product, sparse_solve, take
 
 
 class Factor(ABC):
@@ -58,6 +61,56 @@ class Triangular(Factor):
 
     def log_diagonal(self) -> Tensor:
         return self.lower.diagonal(dim1=-2, dim2=-1).log()
+
+
+class SparseTriangular(Factor):
+    def __init__(self, lower: Tensor, pattern: Pattern) -> None:
+        self.lower, self.pattern = lower, pattern
+
+    def apply(self, x: Tensor, transpose: bool = False) -> Tensor:
+        return sparse_product(self.lower, x, self.pattern, transpose)
+
+    def solve(self, x: Tensor, transpose: bool = False) -> Tensor:
+        return sparse_solve(self.lower, x, self.pattern, transpose)
+
+    def log_diagonal(self) -> Tensor:
+        return take(self.lower, self.pattern.starts[:-1]).abs().log()
+
+
+class RankOne(Factor):
+    """(I + weight·v vᵀ) to the power −½."""
+
+    def __init__(self, vector: Tensor, weight: Tensor) -> None:
+        self.vector, self.weight = vector, weight.clamp_min(0)
+        self.root = (1 + self.weight * (vector * vector).sum()).sqrt()
+
+    def _along(self, x: Tensor) -> Tensor:
+        return self.weight / (1 + self.root) * (self.vector * x).sum()
+
+    def apply(self, x: Tensor, transpose: bool = False) -> Tensor:
+        return x - self._along(x) / self.root * self.vector
+
+    def solve(self, x: Tensor, transpose: bool = False) -> Tensor:
+        return x + self._along(x) * self.vector
+
+    def log_diagonal(self) -> Tensor:
+        return -self.root.log() / len(self.vector)
+
+
+class Permuted(Factor):
+    """A factor of a vector's entries taken in another order."""
+
+    def __init__(self, factor: Factor, order: np.ndarray) -> None:
+        self.factor, self.order, self.rank = factor, order, np.argsort(order)
+
+    def apply(self, x: Tensor, transpose: bool = False) -> Tensor:
+        return take(self.factor.apply(take(x, self.order), transpose), self.rank)
+
+    def solve(self, x: Tensor, transpose: bool = False) -> Tensor:
+        return take(self.factor.solve(take(x, self.order), transpose), self.rank)
+
+    def log_diagonal(self) -> Tensor:
+        return self.factor.log_diagonal()
 
 
 class Recursion(Factor):

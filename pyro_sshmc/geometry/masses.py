@@ -112,15 +112,18 @@ class BlockMass:
         self._rescaling, self._given = rescaling, given
         self.layout = target.layout.select(own)
         self._other = target.layout.select(name for name in plan if name not in own)
-        self._automatic = [name for name in own if plan[name].treatment == "automatic mass"]
+        automatic = [name for name in own if plan[name].treatment == "automatic mass"]
+        self._automatic = [name for name in automatic if name not in rescaling.joined]
+        self._joined = rescaling.joined.intersection(automatic)
         self._example = target.layout.unpack(target.example())
-        self.sites = [*self._automatic, *(given.sites if given else ())]
+        self.sites = [*automatic, *(given.sites if given else ())]
         """Those whose mass may depend on the other block."""
 
-    def _factors(self, other: Tensor, fit: Fit) -> dict[str, Factor]:
+    def _sitewise(self, other: dict[str, Tensor], fit: Fit) -> dict[str, Factor]:
         """The block's own sites are held at fixed values, so nothing in the model can make the mass read them."""
-        placer = Placer(self._rescaling, self._example | self._other.unpack(other), fit)
-        factors = {}
+        if not (self._automatic or self._given):
+            return {}
+        placer, factors = Placer(self._rescaling, self._example | other, fit), {}
 
         def assign(prior: Prior) -> Tensor:
             if prior.name in self._automatic:
@@ -130,20 +133,31 @@ class BlockMass:
         values = self._rescaling.target.visit(assign)
         return factors | (self._given.factors(values) if self._given else {})
 
+    def _transformed(
+        self, vector: Tensor, other: Tensor, fit: Fit, change: Callable[[Factor, Tensor], Tensor]
+    ) -> dict[str, Tensor]:
+        """The sites of a vector, after each factor has changed its own."""
+        pieces, values = self.layout.unpack(vector), self._other.unpack(other)
+        for name, factor in self._sitewise(values, fit).items():
+            pieces[name] = change(factor, pieces[name])
+        for joint, tuning in self._rescaling.tuned_joints(fit, moved=False) if self._joined else ():
+            factor = joint.conditional(values, tuning).factor
+            pieces |= joint.layout.unpack(change(factor, joint.layout.pack(pieces)))
+        return pieces
+
     def kinetic_energy(self, momentum: Tensor, other: Tensor, fit: Fit) -> Tensor:
         """½ rᵀG⁻¹r + ½ log|G|."""
-        factors = self._factors(other, fit)
-        energy = momentum.new_zeros(())
-        for name, piece in self.layout.unpack(momentum).items():
-            if name in factors:
-                energy = energy - factors[name].log_det(piece)
-                piece = factors[name].apply(piece, transpose=True)
-            energy = energy + 0.5 * (piece * piece).sum()
-        return energy
+        terms = [momentum.new_zeros(())]
+
+        def whiten(factor: Factor, piece: Tensor) -> Tensor:
+            terms.append(-factor.log_det(piece))
+            return factor.apply(piece, transpose=True)
+
+        pieces = self._transformed(momentum, other, fit, whiten).values()
+        return sum([*terms[1:], *(0.5 * (piece * piece).sum() for piece in pieces)], terms[0])
 
     def momentum(self, noise: Tensor, other: Tensor, fit: Fit) -> Tensor:
         """Standard normal noise, turned into a draw from N(0, G)."""
-        pieces = self.layout.unpack(noise)
-        for name, factor in self._factors(other, fit).items():
-            pieces[name] = factor.solve(pieces[name], transpose=True)
-        return self.layout.pack(pieces)
+        return self.layout.pack(
+            self._transformed(noise, other, fit, lambda factor, x: factor.solve(x, transpose=True))
+        )

@@ -1,5 +1,6 @@
 """Which block each site is in, and where its mass comes from."""
 
+import copy
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Literal, NamedTuple
@@ -23,7 +24,8 @@ class SitePlan(NamedTuple):
     Attributes:
         block: ``"hyper"`` or ``"param"``.
         treatment: ``"rescaled"``, ``"automatic mass"``, ``"given mass"`` or ``"constant mass"``.
-        geometry: The form of the prior's precision that the treatment uses, if it uses one.
+        geometry: The form of the prior's precision that the treatment uses, if it uses one, or ``"joint"`` for a
+            site that has a geometry only because it is joined.
         reason: Why, in words.
     """
 
@@ -33,20 +35,56 @@ class SitePlan(NamedTuple):
     reason: str
 
 
-Plan = dict[str, SitePlan]
+class Plan(dict[str, SitePlan]):
+    """How the kernel treats each site. It prints as a table.
+
+    Attributes:
+        joined: The groups of sites that share a joint geometry.
+    """
+
+    joined: tuple[tuple[str, ...], ...] = ()
+
+    def copy(self) -> "Plan":
+        return copy.copy(self)
+
+    def join(self, names: Sequence[str], treatment: Treatment, why: str) -> None:
+        self.joined += (tuple(names),)
+        for name in names:
+            others = [other for other in names if other != name]
+            reason = f"joined{f' with {listing(others)}' if others else ''}: {why}"
+            self[name] = SitePlan(self[name].block, treatment, self[name].geometry or "joint", reason)
+
+    def note(self, names: Sequence[str], why: str) -> None:
+        """Say why some sites have no joint geometry."""
+        for name in names:
+            self[name] = self[name]._replace(reason=f"{self[name].reason}; no joint geometry, as {why}")
+
+    def __repr__(self) -> str:
+        groups = {name: f"group {number}" for number, names in enumerate(self.joined, 1) for name in names}
+        rows = [("site", "block", "treatment", "geometry", "joined", "why")]
+        rows += [
+            (name, *site[:2], site.geometry or "-", groups.get(name, "-"), site.reason)
+            for name, site in self.items()
+        ]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def sites_with(plan: Plan, *treatments: Treatment) -> list[str]:
     return [name for name, site in plan.items() if site.treatment in treatments]
 
 
-def choose_hyper(target: Target, hyper: Sequence[str] | None) -> list[str]:
-    """The named sites; or else the marked ones; or else those on which another latent site's prior depends."""
+def marked_hyper(target: Target, hyper: Sequence[str] | None) -> Sequence[str] | None:
+    """The named sites, or else the marked ones, or ``None`` if the user has left the choice open."""
     if hyper is None:
-        hyper = [name for name, site in target.sites.items() if site.marked_hyper]
-        hyper = hyper or [parent for site in target.sites.values() for parent in site.parents]
+        return [name for name, site in target.sites.items() if site.marked_hyper] or None
     target.check_names("hyper", hyper)
-    return [name for name in target.sites if name in hyper]
+    return hyper
+
+
+def parents_of(target: Target) -> set[str]:
+    """The sites on which another latent site's prior depends."""
+    return {parent for site in target.sites.values() for parent in site.parents}
 
 
 class _Reading(NamedTuple):
@@ -114,7 +152,7 @@ def make_plan(
     if not isinstance(rescale, bool):
         target.check_names("rescale", rescale)
     params = [name for name in target.sites if name not in hyper]
-    plan = {}
+    plan = Plan()
     for name, reading in _read_priors(target).items():
         block: Literal["hyper", "param"] = "hyper" if name in hyper else "param"
         if name in given:

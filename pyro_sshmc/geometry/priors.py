@@ -1,5 +1,6 @@
 """The registry of priors whose location and scale can be read from their distribution."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 
+from pyro_sshmc.distributions.fields import SparseGaussian
 from pyro_sshmc.distributions.series import GaussianChain
 from pyro_sshmc.geometry.shapes import DenseGeometry, DiagonalGeometry, Geometry, MarkovGeometry
 from pyro_sshmc.model.sites import Prior, unwrap
@@ -38,9 +40,35 @@ def register_prior(*families: type) -> Callable[[Reader], Reader]:
     return register
 
 
+def _family(distribution: Any) -> Any:
+    return next((family for family in type(distribution).__mro__ if family in _READERS), None)
+
+
 def _read(distribution: Any) -> Geometry | None:
-    reader = next((_READERS[family] for family in type(distribution).__mro__ if family in _READERS), None)
-    return reader(distribution) if reader else None
+    return _READERS[family](distribution) if (family := _family(distribution)) else None
+
+
+def density_of_offset(prior: Prior, offset: Tensor) -> Tensor | None:
+    """A site's own term from its distance to its geometry's centre, where the family only shifts with that centre.
+
+    From the site's value it would be rounded, which traps a chain whose scale is below the rounding of its location.
+    """
+    distribution, mask = unwrap(prior.distribution, prior.mask)
+    shifts = (_location_scale, _multivariate_normal, _multivariate_student, _series, _field)
+    # A subclass from elsewhere may have another density.
+    known = type(distribution).__module__.partition(".")[0] in ("torch", "pyro", "pyro_sshmc")
+    if (
+        not known
+        or _READERS.get(_family(distribution)) not in shifts
+        or mask is not None
+        or isinstance(prior.scale, Tensor)
+    ):
+        return None
+    centred = copy.copy(distribution.base_dist if isinstance(distribution, dist.LogNormal) else distribution)
+    if "loc" not in vars(centred) or isinstance(centred, dist.TransformedDistribution):
+        return None
+    centred.loc, centred._validate_args = torch.zeros_like(centred.loc), False
+    return prior.scale * centred.log_prob(offset).sum()
 
 
 def read_geometry(prior: Prior, dtype: torch.dtype) -> Geometry | None:
@@ -155,6 +183,12 @@ def _multivariate_student(prior: Any) -> Geometry:
 def _series(prior: Any) -> Geometry:
     level, gain, noise = prior.transitions()
     return MarkovGeometry(level, noise, gain)
+
+
+@register_prior(SparseGaussian)
+def _field(prior: Any) -> Geometry:
+    """For a field that is not joined. A joint geometry reads the whole precision from the density."""
+    return DiagonalGeometry(prior.loc, prior.conditional_scale())
 
 
 @register_prior(dist.TransformedDistribution)

@@ -1,23 +1,28 @@
 """The sampler's coordinates: a rescaled site moves with its parents, θ = h(φ) + S(φ) z.
 
+Joined sites move together, before the model runs. The others move one by one, as it meets them.
+
 A *position* holds z for the rescaled sites and the unconstrained value for the others. A *draw* holds what users
 see: each site's unconstrained value, or the constrained one where the support depends on a latent site, since
 no fixed transform could recover that.
 """
 
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_sshmc.geometry.plan import Plan, sites_with
-from pyro_sshmc.geometry.priors import read_geometry
-from pyro_sshmc.geometry.shapes import LARGEST_FITTED_BLOCK, Conditional
+from pyro_sshmc.geometry.joint import Joint
+from pyro_sshmc.geometry.plan import Plan, parents_of, sites_with
+from pyro_sshmc.geometry.priors import density_of_offset, read_geometry
+from pyro_sshmc.geometry.shapes import LARGEST_FITTED_BLOCK, Conditional, Geometry
 from pyro_sshmc.model import Layout, Prior, Target
 from pyro_sshmc.model.target import StructureError
 
 MOST_ANCHORS = 24
+ABOVE_ROUNDING = 1e3
 
 
 class Fit(NamedTuple):
@@ -34,6 +39,8 @@ class Fit(NamedTuple):
     """A row for each anchor."""
     tempering: Tensor
     """The log weight of each site, linear in the anchors: a row for each, and a last row for the constant."""
+    joint: Tensor
+    """The joint geometries' tunings, end to end."""
 
     def log_weights(self, anchors: Tensor) -> Tensor:
         return (anchors[..., None] * self.tempering[..., :-1, :]).sum(-2) + self.tempering[..., -1, :]
@@ -64,38 +71,55 @@ class Placer:
                     self._curvature[name] = weight * self._curvature[name]
         self.unconstrained: dict[str, Tensor] = {}
         self.log_jacobians: list[Tensor] = []
+        self.own: dict[str, Tensor] = {}
+        """The priors' terms that follow from the coordinates, without rounding."""
 
-    def conditional(self, prior: Prior) -> Conditional:
+    def geometry(self, prior: Prior) -> Geometry:
         geometry = read_geometry(prior, self._rescaling.target.like.dtype)
         if geometry is None:
             raise StructureError(
                 f"The prior of site {prior.name!r} changes its family from one run of the model to the next. "
                 "Leave it out of rescale, or keep to one family."
             )
-        return geometry._condition(self._curvature[prior.name], self._pull[prior.name])
+        return geometry
+
+    def conditional(self, prior: Prior) -> Conditional:
+        return self.geometry(prior)._condition(self._curvature[prior.name], self._pull[prior.name])
 
     def __call__(self, prior: Prior) -> Tensor:
-        value = self._coordinates[prior.name]
-        if prior.name in self._rescaling.rescaled:
+        name, value = prior.name, self._coordinates[prior.name]
+        if name in self._rescaling.rescaled:
             loc, factor, shift = self.conditional(prior)
             self.log_jacobians.append(factor.log_det(value))
-            value = loc + factor.apply(shift + value)
-        self.unconstrained[prior.name] = value
+            value = self._from_centre(prior, loc, factor.apply(shift + value))
+        elif name in self._rescaling.centred:
+            value = self._from_centre(prior, self.geometry(prior).loc, value)
+        self.unconstrained[name] = value
         return value
+
+    def _from_centre(self, prior: Prior, loc: Tensor, offset: Tensor) -> Tensor:
+        if (own := density_of_offset(prior, offset)) is not None:
+            self.own[prior.name] = own
+        return loc + offset
 
 
 class Rescaling:
     """A target in the sampler's coordinates, for one chain."""
 
-    def __init__(self, target: Target, plan: Plan) -> None:
-        self.target = target
-        self.rescaled = frozenset(sites_with(plan, "rescaled"))
-        self.fitted = frozenset(sites_with(plan, "rescaled", "automatic mass"))
+    def __init__(self, target: Target, plan: Plan, joints: Sequence[Joint] = ()) -> None:
+        self.target, self.joints = target, joints
+        self.joined = frozenset(name for joint in joints for name in joint.layout.names)
+        self.centred = frozenset(name for joint in joints for name in joint.centred)
+        self.moved = frozenset(sites_with(plan, "rescaled"))
+        """The sites whose position is not their unconstrained value."""
+        self.rescaled = self.moved - self.joined
+        """Those among them that move by themselves."""
+        self.fitted = frozenset(sites_with(plan, "rescaled", "automatic mass")) - self.joined
         self.anchors = self._choose_anchors()
         self.blocked = [
             name
             for name, shape in target.layout.shapes.items()
-            if plan[name].geometry == "dense" and shape[-1] <= LARGEST_FITTED_BLOCK
+            if name in self.fitted and plan[name].geometry == "dense" and shape[-1] <= LARGEST_FITTED_BLOCK
         ]
         shapes = target.layout.shapes
         self.curvature_layout = Layout(
@@ -105,10 +129,8 @@ class Rescaling:
     def _choose_anchors(self) -> Layout:
         """The smallest sites that are their own coordinates. A parent acts through the prior already."""
         sites, layout = self.target.sites, self.target.layout
-        parents = {parent for site in sites.values() for parent in site.parents}
-        free = [
-            name for name in sites if name not in self.fitted | parents and not sites[name].moving_support
-        ]
+        taken = self.fitted | self.joined | parents_of(self.target)
+        free = [name for name in sites if name not in taken and not sites[name].moving_support]
         free.sort(key=lambda name: layout.shapes[name].numel())
         totals = accumulate(layout.shapes[name].numel() for name in free)
         room = MOST_ANCHORS if self.rescaled else 0
@@ -120,14 +142,37 @@ class Rescaling:
         pieces |= {name: pieces[name].diag_embed() for name in self.blocked}
         coupling = pull.new_zeros(*pull.shape[:-1], self.anchors.size, pull.shape[-1])
         tempering = pull.new_zeros(*pull.shape[:-1], self.anchors.size + 1, len(pieces))
-        return Fit(self.curvature_layout.pack(pieces, curvature.shape[:-1]), pull, coupling, tempering)
+        joint = torch.cat([pull.new_zeros(0), *(each.first_tuning for each in self.joints)])
+        joint = joint.repeat(*pull.shape[:-1], 1)
+        return Fit(self.curvature_layout.pack(pieces, curvature.shape[:-1]), pull, coupling, tempering, joint)
 
-    def placer(self, position: Tensor, fit: Fit) -> Placer:
-        return Placer(self, self.target.layout.unpack(position), fit)
+    def tuned_joints(self, fit: Fit, moved: bool) -> Iterator[tuple[Joint, Tensor]]:
+        """Those that move their sites, or else those that are masses."""
+        tunings = fit.joint.split([joint.size for joint in self.joints], -1) if self.joints else ()
+        for joint, tuning in zip(self.joints, tunings, strict=True):
+            if (joint.layout.names[0] in self.moved) == moved:
+                yield joint, tuning
+
+    def placer(self, position: Tensor | dict[str, Tensor], fit: Fit) -> Placer:
+        coordinates = self.target.layout.unpack(position) if isinstance(position, Tensor) else dict(position)
+        joints, log_jacobians = list(self.tuned_joints(fit, moved=True)), []
+        values = dict(coordinates)
+        if any(joint.inputs & self.rescaled for joint, _ in joints):
+            # No joined site is a parent of one that moves by itself, so any values will do for them.
+            first = Placer(self, values | {name: torch.zeros_like(values[name]) for name in self.joined}, fit)
+            self.target.visit(first)
+            values = first.unconstrained
+        for joint, tuning in joints:
+            standard, (_, factor, shift) = joint.layout.pack(coordinates), joint.conditional(values, tuning)
+            coordinates |= joint.layout.unpack(factor.apply(shift + standard))
+            log_jacobians.append(factor.log_det(standard))
+        placer = Placer(self, coordinates, fit)
+        placer.log_jacobians += log_jacobians
+        return placer
 
     def evaluate(self, placer: Placer) -> tuple[Tensor, Tensor]:
         """The potential energy, with the rescaling's Jacobian, and the draw."""
-        log_density, values, _ = self.target.run(placer)
+        log_density, values, _ = self.target.run(placer, placer.own)
         return -sum(placer.log_jacobians, log_density), self._draw(placer, values)
 
     def draw(self, position: Tensor, fit: Fit) -> Tensor:
@@ -138,15 +183,18 @@ class Rescaling:
         moving = {name: values[name] for name, site in self.target.sites.items() if site.moving_support}
         return self.target.layout.pack(placer.unconstrained | moving)
 
-    def survey(self, nudge: Tensor, draw: Tensor, gradient: Tensor, fit: Fit) -> tuple[Tensor, Survey]:
+    def survey(
+        self, nudge: Tensor, draw: Tensor, gradient: Tensor, fit: Fit
+    ) -> tuple[Tensor, Survey, Tensor]:
         """Find a draw's position, and carry the potential's gradient there over to the unconstrained values.
 
         The first result's derivative by ``nudge``, a vector of zeros, is the gradient of each site's own prior.
+        The last result is how far rounding may have taken the two gradients.
         """
         layout = self.target.layout
         nudges, positions, gradients = layout.unpack(nudge), layout.unpack(draw), layout.unpack(-gradient)
         placer = Placer(self, positions, fit)
-        own = [nudge.sum() * 0]
+        own, rounding = [nudge.sum() * 0], layout.unpack(torch.zeros_like(draw))
 
         def assign(prior: Prior) -> Tensor:
             name = prior.name
@@ -159,7 +207,17 @@ class Rescaling:
                 loc, factor, shift = placer.conditional(prior)
                 positions[name] = factor.solve(value - loc) - shift
                 gradients[name] = factor.solve(gradients[name], transpose=True)
+                digits_lost = 1 + (value / (value - loc)).abs()
+                rounding[name] = (
+                    ABOVE_ROUNDING * torch.finfo(value.dtype).eps * digits_lost * gradients[name].abs()
+                )
+            elif name in self.centred:
+                positions[name] = value - placer.geometry(prior).loc
             return value
 
         self.target.visit(assign)
-        return torch.stack(own).sum(), Survey(*map(layout.pack, (positions, placer.unconstrained, gradients)))
+        for joint, tuning in self.tuned_joints(fit, moved=True):
+            _, factor, shift = joint.conditional(placer.unconstrained, tuning)
+            positions |= joint.layout.unpack(factor.solve(joint.layout.pack(positions)) - shift)
+        found = (positions, placer.unconstrained, gradients)
+        return torch.stack(own).sum(), Survey(*map(layout.pack, found)), layout.pack(rounding)

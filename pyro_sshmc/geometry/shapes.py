@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_sshmc.distributions.recurrence import information_recurrence
+from pyro_sshmc.distributions.recurrence import delayed, information_recurrence
 from pyro_sshmc.geometry.factors import Factor, Inverse, Product, Recursion, Scale, Triangular
 
 LARGEST_FITTED_BLOCK = 8
@@ -53,6 +53,9 @@ class DiagonalGeometry(NamedTuple):
     def _label(self, shape: torch.Size) -> str:
         return "diagonal"
 
+    def _squared_distance(self, offset: Tensor) -> Tensor:
+        return (offset**2 / self.scale**2).sum()
+
     def _condition(self, curvature: Tensor, pull: Tensor) -> Conditional:
         return _exact(self.loc, Scale(_shrunk(self.scale, curvature)), curvature, pull)
 
@@ -72,6 +75,9 @@ class MarkovGeometry(NamedTuple):
 
     def _label(self, shape: torch.Size) -> str:
         return "Markov"
+
+    def _squared_distance(self, offset: Tensor) -> Tensor:
+        return ((offset - self.gain * delayed(offset)) ** 2 / self.scale**2).sum()
 
     def _condition(self, curvature: Tensor, pull: Tensor) -> Conditional:
         gain, variance = self.gain.expand(curvature.shape), self.scale.expand(curvature.shape) ** 2
@@ -98,6 +104,11 @@ class DenseGeometry(NamedTuple):
         if shape.numel() * size > max(MOST_DENSE_ENTRIES, size * size):
             return "dense, prior only"
         return "dense" if size <= LARGEST_EXACT_BLOCK else "dense, sequential"
+
+    def _squared_distance(self, offset: Tensor) -> Tensor:
+        identity = torch.eye(offset.shape[-1], dtype=offset.dtype, device=offset.device)
+        inverse = torch.linalg.solve_triangular(self.scale, identity, upper=False)
+        return (offset * ((inverse.mT @ inverse) @ offset[..., None])[..., 0]).sum()
 
     def _condition(self, curvature: Tensor, pull: Tensor) -> Conditional:
         lower, label = self.scale, self._label(pull.shape)

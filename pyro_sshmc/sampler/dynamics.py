@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.compiler import flow
+from pyro_sshmc.geometry.joining import Blocks, find_joints
+from pyro_sshmc.geometry.joint import Joint
 from pyro_sshmc.geometry.masses import BlockMass, GivenMass
-from pyro_sshmc.geometry.plan import choose_hyper, make_plan
+from pyro_sshmc.geometry.plan import make_plan, marked_hyper, parents_of
 from pyro_sshmc.geometry.rescaling import Rescaling
 from pyro_sshmc.model import Posterior, Potential, Target
 from pyro_sshmc.sampler.settings import Settings
@@ -52,11 +54,10 @@ class Dynamics(System):
 
     def __init__(self, target: Target, settings: Settings) -> None:
         self.target, self.settings = target, settings
-        self.hyper = choose_hyper(target, settings.hyper)
-        blocks = {
-            "param_mass": [name for name in target.sites if name not in self.hyper],
-            "hyper_mass": self.hyper,
-        }
+        marked = marked_hyper(target, settings.hyper)
+        chosen = parents_of(target) if marked is None else marked
+        self.hyper = [name for name in target.sites if name in chosen]
+        blocks = self._blocks(self.hyper)
         self.given = {
             argument: GivenMass(argument, function, target, own)
             for argument, own in blocks.items()
@@ -64,13 +65,34 @@ class Dynamics(System):
         }
         sources = {name: argument for argument, mass in self.given.items() for name in mass.sites}
         self.plan = make_plan(target, self.hyper, settings.rescale, sources)
-        self.rescaling = Rescaling(target, self.plan)
+        joints = self._find_joints(marked)
+        self.rescaling = Rescaling(target, self.plan, joints)
+        if settings.rescale is False:
+            for name in (name for joint in joints for name in joint.inputs):
+                self.plan[name] = self.plan[name]._replace(block="hyper")
+            self.hyper = [name for name, site in self.plan.items() if site.block == "hyper"]
+            # A joined location moves with its effects, whichever block it is reported in.
+            blocks = self._blocks([name for name in self.hyper if name not in self.rescaling.joined])
         self.density = Density(self.rescaling)
         masses = [
             BlockMass(self.rescaling, self.plan, own, self.given.get(key)) for key, own in blocks.items()
         ]
         self.transition = self._choose_transition(masses)
         self.dense_sites = self._dense_sites()
+
+    def _blocks(self, hyper: list[str]) -> dict[str, list[str]]:
+        return {"param_mass": [name for name in self.target.sites if name not in hyper], "hyper_mass": hyper}
+
+    def _find_joints(self, marked: Sequence[str] | None) -> list[Joint]:
+        target, settings = self.target, self.settings
+        whole_model = settings.rescale is False or (settings.rescale is True and not self.given)
+        if not (isinstance(target, Posterior) and settings.adapt_mass_matrix and whole_model):
+            return []
+        # Effects that the user has marked are more than a location. Whatever scales another site is never joined.
+        parents = parents_of(target)
+        effects = [name for name in marked or () if target.sites[name].parents and name not in parents]
+        blocks = None if settings.rescale else Blocks(self.hyper, may_grow=marked is None and not self.given)
+        return find_joints(target, self.plan, self.hyper if self.given else effects, blocks)
 
     def _choose_transition(self, masses: list[BlockMass]) -> NoUTurn | Metropolis:
         settings = self.settings

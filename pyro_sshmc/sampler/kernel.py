@@ -216,7 +216,7 @@ class SSHMC(MCMCKernel):
             raise RuntimeError(
                 "The kernel has not seen the data yet. Run it, or call kernel.setup(0, *args)."
             )
-        return dict(self.driver.plan)
+        return self.driver.plan.copy()
 
     @property
     def step_size(self) -> float:

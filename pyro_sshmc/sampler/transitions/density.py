@@ -69,11 +69,13 @@ class Density:
         """As ``Rescaling.survey``, with each site's own prior taken out of the gradient."""
 
         def flat(*args: Any) -> Tensors:
-            own, survey = self.rescaling.survey(*args)
-            return own, *survey
+            own, survey, rounding = self.rescaling.survey(*args)
+            return own, *survey, rounding
 
-        (_, *parts), (own,) = self.differentiate(
-            flat, (torch.zeros_like(draw),), (draw, gradient, fit), (draw,) * 3
+        (_, *parts, rounding), (own,) = self.differentiate(
+            flat, (torch.zeros_like(draw),), (draw, gradient, fit), (draw,) * 4
         )
         survey = Survey(*parts)
-        return survey._replace(gradient=survey.gradient - own)
+        # Under a tiny scale, the difference of the two would be all rounding.
+        rest = survey.gradient - own
+        return survey._replace(gradient=torch.where(rest.abs() > rounding, rest, 0.0))

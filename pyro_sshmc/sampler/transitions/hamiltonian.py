@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.geometry.masses import BlockMass
-from pyro_sshmc.geometry.rescaling import Fit, Placer
+from pyro_sshmc.geometry.rescaling import Fit
 from pyro_sshmc.sampler.transitions.density import Density, Tensors
 from pyro_sshmc.sampler.transitions.state import Sample, Tuning
 
@@ -86,7 +86,7 @@ class Hamiltonian:
 
         def potential(own: Tensor, other: Tensor, fit: Fit) -> Tensors:
             return rescaling.evaluate(
-                Placer(rescaling, self._pieces(replaced((other, other), side, own)), fit)
+                rescaling.placer(self._pieces(replaced((other, other), side, own)), fit)
             )
 
         args: tuple = (point.positions[side], point.positions[1 - side], self._fit)

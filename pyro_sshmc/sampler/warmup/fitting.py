@@ -1,17 +1,21 @@
 """Learning what the data say about each site, from a window of draws of shape (draws, chains, coordinates)."""
 
 import math
+from contextlib import suppress
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_sshmc.compiler import flow
 from pyro_sshmc.geometry.rescaling import Fit, Rescaling
+from pyro_sshmc.model.target import NUMERICAL_ERRORS
 from pyro_sshmc.sampler.transitions.state import Memory, Sample
 from pyro_sshmc.sampler.transitions.system import System
 from pyro_sshmc.sampler.warmup.estimation import FEWEST_FOR_DIRECTIONS, matrix_ratio, spread
 from pyro_sshmc.sampler.warmup.prober import PROBE_LENGTH, Prober, probed
 
+FEWEST_JOINT_DRAWS, MOST_JOINT_DRAWS = 8, 32
 PURE_SCALING = 0.98
 """An anchor weights a site's data if a common factor explains this share of how it changes their slopes."""
 
@@ -70,13 +74,35 @@ def _complete(rescaling: Rescaling, fit: Fit, values: Tensor, slopes: Tensor) ->
     )
 
 
+def _tune_joints(rescaling: Rescaling, fit: Fit, values: Tensor) -> Tensor:
+    """Each chain's joint geometries, from a few of the window's draws: the model runs eagerly on them."""
+    count = min(max(FEWEST_JOINT_DRAWS, len(values) // FEWEST_JOINT_DRAWS), MOST_JOINT_DRAWS)
+    tunings = fit.joint.clone()
+    for chain, draws in enumerate(values[:: max(1, len(values) // count)][-count:].unbind(1)):
+        sites, first = rescaling.target.layout.unpack(draws), 0
+        for joint in rescaling.joints:
+            if joint.learns:
+                with suppress(*NUMERICAL_ERRORS), np.errstate(all="ignore"), torch.no_grad():
+                    tuning = joint.tune(sites)
+                    if joint.least_pivot({name: each[-1] for name, each in sites.items()}, tuning):
+                        tunings[chain, first : first + joint.size] = tuning
+            first += joint.size
+    return tunings
+
+
 def refit(system: System, memory: Memory, window: Sample, prober: Prober) -> Sample:
     """Change the fit, and return the window in the new coordinates, from which the mass must be estimated."""
     rescaling, fit = system.rescaling, memory.tuning.fit
     old = Fit(*(part.clone() for part in fit))
-    new = _complete(rescaling, _follow_anchors(rescaling, window, prober), *prober.survey(window)[1:])
+    _, values, slopes = prober.survey(window)
+    new = (
+        _complete(rescaling, _follow_anchors(rescaling, window, prober), values, slopes)
+        if rescaling.fitted
+        else old
+    )
+    new = new._replace(joint=_tune_joints(rescaling, fit, values))
     flow.assign(fit, [part.where(part.isfinite(), kept) for part, kept in zip(new, old, strict=True)])
-    if not rescaling.rescaled:
+    if not rescaling.moved:
         return window
     moved = prober.locate(window.draw)
     sound = (moved.potential.isfinite() & moved.gradient.isfinite().all(-1)).all(0)

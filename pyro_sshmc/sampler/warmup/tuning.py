@@ -26,10 +26,12 @@ def _columns(system: System, block: Layout, vectors: Tensor) -> Tensor:
 
 
 def guess_scales(system: System, memory: Memory) -> None:
-    """Before there are draws, a steep slope is the only sign of a narrow posterior."""
+    """Before there are draws, a steep slope is the only sign of a narrow posterior, unless a site is joined."""
     for block, metric in zip(system.transition.layouts, memory.tuning.metrics, strict=True):
         guess = _columns(system, block, memory.current.gradient).abs().clamp_min(1).rsqrt()
-        metric.scale.copy_(guess.masked_fill(block.mask(system.transition.moving_mass), 1.0))
+        metric.scale.copy_(
+            guess.masked_fill(block.mask([*system.transition.moving_mass, *system.rescaling.joined]), 1.0)
+        )
 
 
 def _responses(
@@ -105,7 +107,7 @@ def retune(
 ) -> None:
     """Learn from a window of samples, of which the last is the current one. Without ``masses``, only the length."""
     if masses:
-        if system.rescaling.fitted:
+        if system.rescaling.fitted or any(joint.learns for joint in system.rescaling.joints):
             window = refit(system, memory, window, prober)
         for side, metric in enumerate(memory.tuning.metrics):
             _tune_metric(system, side, metric, window, prober)

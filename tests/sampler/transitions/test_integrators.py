@@ -32,7 +32,7 @@ def hyper_mass(values):
 def prepared(chains, **options):
     dynamics = SSHMC(model, **options).driver.engine((reals([1.0, 3.0]),), {}, None).dynamics
     tuning = dynamics.allocate(chains).tuning
-    flow.assign(tuning.fit, (reals(0.7), reals(0.3), reals(0.2), reals(0.0)))
+    flow.assign(tuning.fit[:4], (reals(0.7), reals(0.3), reals(0.2), reals(0.0)))
     for metric in tuning.metrics:
         metric.scale.fill_(0.8)
     return dynamics, tuning

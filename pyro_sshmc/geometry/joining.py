@@ -1,0 +1,297 @@
+"""Which sites share a joint geometry. The choice is made from counts of operations, never from a clock."""
+
+import math
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from pyro.distributions import Unit
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+from torch import Tensor
+
+from pyro_sshmc.distributions.elimination import FactorPattern, eliminate
+from pyro_sshmc.geometry.joint import Joint
+from pyro_sshmc.geometry.plan import Plan, sites_with
+from pyro_sshmc.geometry.quadratic.assembly import Assembly, Structure
+from pyro_sshmc.geometry.quadratic.forms import SPAN, Form
+from pyro_sshmc.geometry.quadratic.jacobians import flat, scatter_of, shaped
+from pyro_sshmc.geometry.quadratic.pieces import Piece
+from pyro_sshmc.geometry.quadratic.tape import Unreadable
+from pyro_sshmc.geometry.reading import Reading
+from pyro_sshmc.messages import listing
+from pyro_sshmc.model import Posterior
+from pyro_sshmc.model.handler import sample_sites
+from pyro_sshmc.model.sites import unwrap
+from pyro_sshmc.model.target import NUMERICAL_ERRORS
+
+MOST_MULTIPLICATIONS = 2e7
+CHEAP, FOR_A_FUNNEL, DEAREST = 2.5, 12.0, 60.0
+"""A joint geometry may make a gradient this many times dearer: always; where a scale is hidden from the priors;
+and at most, where the site-wise geometry would need that many more steps."""
+LEAST_PIVOT = 1e-11
+NEWTON_STEPS, HALVINGS = 12, 12
+
+
+class Blocks(NamedTuple):
+    """The published algorithm's blocks. Its mass may move with the hyperparameters alone."""
+
+    hyper: Collection[str]
+    may_grow: bool
+    """Whether a site on which the mass depends may be made a hyperparameter."""
+
+
+def _model_cost(reading: Reading, size: int) -> float:
+    """Of a step without a joint geometry, in about nanoseconds."""
+    return 300 + 0.6 * reading.work() + 15 * size
+
+
+def _joint_cost(structure: Structure, pattern: FactorPattern) -> float:
+    entries = pattern.entries * (8 + 3 * structure.long_rows)
+    return (
+        0.7 * pattern.multiplications
+        + 2 * pattern.updates
+        + entries
+        + 3 * structure.terms
+        + 40 * pattern.size
+    )
+
+
+def _sites_of(piece: Piece, owners: np.ndarray) -> np.ndarray:
+    return np.unique(owners[piece.form.slope.coordinates])
+
+
+def _parts(reading: Reading) -> Iterator[tuple[list[str], list[Piece]]]:
+    """Groups of sites that no piece connects."""
+    names = list(reading.coordinates)
+    owners = np.repeat(np.arange(len(names)), [len(each) for each in reading.coordinates.values()])
+    touched = [(piece, sites) for piece in reading.pieces if len(sites := _sites_of(piece, owners))]
+    rows, columns = reading.propagation.basis.numeric(reading.monomials, len(owners)).nonzero()
+    links = sparse.lil_array((len(names),) * 2)
+    for pair in np.unique(owners[rows] * len(names) + owners[columns]):
+        links[divmod(pair, len(names))] = 1
+    for _, sites in touched:
+        links[sites[0], sites] = 1
+    labels = csgraph.connected_components(links.tocsr(), directed=False)[1]
+    for label in dict.fromkeys(labels[sites[0]] for _, sites in touched):
+        own = [name for name, each in zip(names, labels, strict=True) if each == label]
+        yield own, [piece for piece, sites in touched if labels[sites[0]] == label]
+
+
+class _Candidate:
+    """One group of sites, on its way to a joint geometry."""
+
+    def __init__(
+        self, target: Posterior, reading: Reading, plan: Plan, sites: list[str], pieces: list[Piece]
+    ) -> None:
+        self.target, self.reading, self.sites, self.pieces = target, reading, sites, pieces
+        self.coordinates = np.concatenate([reading.coordinates[name] for name in sites])
+        self.rebased = reading.propagation.rebased[self.coordinates]
+        whole = reading.propagation.basis
+        self.basis = Form(whole.matrix[self.coordinates], whole.keys).slope
+        self.structure = self._structure(pieces)
+        # The site-wise geometry follows a registered prior, and the data's curvature within the prior's pattern.
+        priors = self.structure.graph("precision", self._is_prior).tocoo()
+        owners = np.repeat(np.arange(len(sites)), [len(reading.coordinates[name]) for name in sites])
+        priors.data *= owners[priors.row] == owners[priors.col]
+        self.followed = (priors.tocsr() + sparse.eye_array(len(owners))) > 0
+        rest = self.structure.graph("precision", lambda piece: not self._is_prior(piece)) > 0
+        self.coupled = bool((rest > self.followed).nnz or self.rebased.any() or self.structure.long_rows)
+        fitted = sites_with(plan, "rescaled", "automatic mass")
+        plain = [each for name in sites if name not in fitted and len(each := reading.coordinates[name]) > 1]
+        self._plain = np.concatenate([np.zeros(0, int), *plain])
+
+    def _is_prior(self, piece: Piece | None) -> bool:
+        return piece is not None and piece.name in self.reading.stand_ins
+
+    def _structure(self, pieces: list[Piece]) -> Structure:
+        return Structure(
+            pieces, self.coordinates, self.basis if self.rebased.any() else None, self.reading.monomials
+        )
+
+    def hidden_scales(self, written_priors: Collection[str]) -> tuple[bool, bool]:
+        """Whether the curvature of a site with a constant mass moves; and whether it does so as in a funnel."""
+        moves = funnel = False
+        for piece in self.pieces:
+            slope = piece.form.slope
+            plain, monomials = np.isin(slope.coordinates, self._plain), slope.keys // SPAN
+            weighted = bool(piece.monomials.any())
+            funnel |= weighted and piece.name in written_priors and not self._is_prior(piece)
+            if plain.any() and not self._is_prior(piece):
+                moves |= weighted or bool(monomials[plain].any())
+                funnel |= bool(monomials[plain].any()) and len(np.unique(monomials)) > 1
+        return moves or funnel, funnel
+
+    def centre(self) -> tuple[list[str], Form]:
+        """Make the coordinates distances from the priors' centres. Return those sites, and the values' form."""
+        reading, pieces, values, centred = self.reading, self.pieces, self.basis, []
+        summed = Form(self.basis.matrix[np.flatnonzero(self.rebased)], self.basis.keys).slope.coordinates
+        for name in reversed(self.sites):
+            own = reading.coordinates[name]
+            if not np.isin(own, summed).any() and (centre := reading.centre(name)) is not None:
+                centred.append(name)
+                if centre.matrix.nnz:
+                    change = (own, centre.plus(Form.diagonal(np.ones(len(own)), own)), reading.monomials)
+                    pieces = [replace(piece, form=piece.form.substituted(*change)) for piece in pieces]
+                    values = values.substituted(*change)
+        if pieces is not self.pieces:
+            self.structure = self._structure(pieces)
+        return centred, values
+
+    def settle(self, joint: Joint, values: Form) -> dict[str, Tensor]:
+        """Fit the first tuning by Newton's method, with the other sites held at their examples."""
+        reading, size = self.reading, self.target.layout.size
+        matrix = values.numeric(reading.monomials, size)[:, [*self.coordinates, size]]
+        point = reading.example
+        height = reading.log_density(point)
+        for _ in range(NEWTON_STEPS):
+            joint.first_tuning = joint.tune({name: value[None] for name, value in point.items()})
+            if not joint.assembly.fitted:
+                break
+            here = joint.layout.pack(point)
+            step = shaped(matrix @ np.append(flat(joint.mode(point, joint.first_tuning)), 1), here) - here
+            trials = (point | joint.layout.unpack(here + step / 2**k) for k in range(HALVINGS))
+            better = next(((each, h) for each in trials if (h := reading.log_density(each)) > height), None)
+            if better is None or better[1] < height + 0.5:
+                break
+            point, height = better
+        return point
+
+    def check(self, joint: Joint, point: dict[str, Tensor]) -> None:
+        if joint.least_pivot(point, joint.first_tuning) < LEAST_PIVOT:
+            raise Unreadable("their precision is singular")
+        # A sum of squares stays positive definite, but a product of two predictors need not.
+        weights = [
+            piece.weights for piece in self.pieces if piece.weights is not None and not self._is_prior(piece)
+        ]
+        if any(each.nnz > (each.diagonal() > 0).sum() for each in weights):
+            vector = self.target.layout.pack(point)
+            signs = shaped(np.sign(scatter_of(len(vector)) - 1.5), vector)
+            for move in (3.0, -3.0, 3 * signs, -3 * signs):
+                with suppress(*NUMERICAL_ERRORS):
+                    if not joint.least_pivot(self.target.layout.unpack(vector + move), joint.first_tuning):
+                        raise Unreadable("their precision is not always positive definite")
+
+    def steps_saved(self, point: dict[str, Tensor]) -> float:
+        """How many times wider than the site-wise geometry expects the posterior is, in its worst direction."""
+        if self.rebased.any() or self.structure.long_rows:
+            return math.inf
+        monomials, draws = self.reading.monomials, {name: value[None] for name, value in point.items()}
+        priors = rest = sparse.csr_array(self.followed.shape)
+        for piece in self.pieces:
+            jacobian = piece.form.numeric(monomials, self.target.layout.size)[:, self.coordinates]
+            weights = sparse.diags_array(monomials.values(piece.monomials)) @ piece.gaussian(draws)[0]
+            term = jacobian.T @ weights @ jacobian
+            priors, rest = (priors + term, rest) if self._is_prior(piece) else (priors, rest + term)
+        whole, sitewise = (priors + rest).tocsc(), priors + rest.multiply(self.followed)
+        solve = linalg.splu(whole, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+        x = scatter_of(len(self.coordinates)) - 1.5
+        for _ in range(12):  # The power method.
+            x = solve(sitewise @ (x / np.linalg.norm(x)))
+        return math.sqrt(abs(x @ (sitewise @ x)) / (x @ (whole @ x)))
+
+
+def _join(
+    candidate: _Candidate, plan: Plan, blocks: Blocks | None, written: Collection[str]
+) -> tuple[Joint, str] | None:
+    """A joint geometry and the reason for it, or ``None`` where the site-wise one misses nothing."""
+    target, (moves, funnel) = candidate.target, candidate.hidden_scales(written)
+    locations = [
+        name for name in candidate.sites if blocks and name in blocks.hyper and len(candidate.sites) > 1
+    ]
+    if not (candidate.coupled or moves or locations):
+        return None
+    centred, values = ([], candidate.basis) if blocks else candidate.centre()
+    base = _model_cost(candidate.reading, target.layout.size)
+    pattern = eliminate(
+        candidate.structure.graph("precision"), min(MOST_MULTIPLICATIONS, DEAREST * base / 0.7)
+    )
+    if pattern is None or (dearer := 1 + _joint_cost(candidate.structure, pattern) / base) > DEAREST:
+        raise Unreadable("its factor would be too large")
+    held = []
+    if blocks:
+        may_move = [name for name in plan if blocks.may_grow and plan[name].treatment == "constant mass"]
+        held = [name for name in plan if name not in blocks.hyper and name not in may_move]
+    joint = Joint(
+        target.layout, candidate.sites, Assembly(candidate.structure, pattern, target.like), centred, held
+    )
+    if blocks and not joint.inputs:
+        return None
+    point = candidate.settle(joint, values)
+    candidate.check(joint, point)
+    if dearer > (FOR_A_FUNNEL if funnel or locations else CHEAP) and dearer > candidate.steps_saved(point):
+        raise Unreadable(f"it would make a gradient about {dearer:.0f} times dearer, and save less")
+    if candidate.coupled:
+        return joint, "their entries trade off against each other"
+    return joint, "a location stays with its effects" if locations else "a scale acts outside their priors"
+
+
+def _is_real(target: Posterior, name: str) -> bool:
+    site = target.sites[name]
+    if (
+        site.opaque
+        or site.moving_support
+        or target.layout.shapes[name] != site.shape
+        or not site.shape.numel()
+    ):
+        return False
+    probe = target.like.new_full(site.shape, -3.0)
+    return torch.equal(site.transform(probe), probe)
+
+
+def _written_priors(target: Posterior, example: dict[str, Tensor]) -> list[str]:
+    """Terms that are no likelihood of data."""
+    sites = sample_sites(target.trace(lambda prior: example[prior.name])[0])
+    return [
+        name
+        for name, site in sites.items()
+        if name in target.sites or isinstance(unwrap(site["fn"])[0], Unit)
+    ]
+
+
+@torch.no_grad()
+@np.errstate(all="ignore")
+def find_joints(
+    target: Posterior, plan: Plan, excluded: Collection[str], blocks: Blocks | None
+) -> list[Joint]:
+    """Join the sites for which that pays, and say so in the plan. ``blocks`` is ``None`` in the default mode.
+
+    Any geometry gives a valid sampler, so whatever goes wrong here only leaves sites to their own geometries.
+    """
+    cheap = [
+        name
+        for name, site in plan.items()
+        if site.treatment != "given mass" and "," not in (site.geometry or "")
+    ]
+    names = [name for name in cheap if name not in excluded and _is_real(target, name)]
+    if target.layout.select(names).size < 2 or target.like.dtype != torch.float64:
+        return []
+    carried = {name: target.sites[name].parents for name in sites_with(plan, "rescaled", "automatic mass")}
+    try:
+        reading = Reading(target, names, carried)
+        parts = list(_parts(reading)) if reading.pieces else []
+        written = _written_priors(target, reading.example)
+    except Exception as error:
+        plan.note(names, _why(error))
+        return []
+    joints = []
+    for sites, pieces in parts:
+        try:
+            if found := _join(_Candidate(target, reading, plan, sites, pieces), plan, blocks, written):
+                joints.append(found[0])
+                moves = f", and it moves with {listing(sorted(found[0].inputs))}" if found[0].inputs else ""
+                plan.join(sites, "automatic mass" if blocks else "rescaled", found[1] + moves)
+        except Exception as error:
+            plan.note(sites, _why(error))
+    return joints
+
+
+def _why(error: Exception) -> str:
+    return (
+        str(error)
+        if isinstance(error, Unreadable)
+        else f"reading it failed with {type(error).__name__}: {error}"
+    )
