@@ -10,6 +10,7 @@ from pyro_sshmc.compiler import flow
 from pyro_sshmc.geometry.masses import BlockMass
 from pyro_sshmc.sampler.transitions.density import Density
 from pyro_sshmc.sampler.transitions.hamiltonian import SIDES, Hamiltonian, PhasePoint
+from pyro_sshmc.sampler.transitions.refinement import refine
 from pyro_sshmc.sampler.transitions.state import DIVERGENCE, Memory, Statistics
 from pyro_sshmc.sampler.transitions.uniforms import Stream, uniform
 
@@ -21,6 +22,7 @@ class Metropolis:
 
     A U-turn rule would not serve: the parameters' fast oscillation ends it long before φ has moved. The length
     is drawn between a half and one and a half times its tuned mean, so that no period of the motion is hit.
+    A trajectory with a large energy error is redone as a whole in finer steps.
     """
 
     def __init__(
@@ -61,12 +63,19 @@ class Metropolis:
             saturated = saturated | (wanted > limit)
         else:
             step = step * (1 + self._jitter * (2 * spread - 1))
-        end, gradients = self._integrator(system, start, step[:, None], steps)
 
-        end_energy = system.energy(end)
+        def simulate(first: tuple, share: Tensor, pieces: flow.Count) -> tuple[tuple, Tensor, flow.Count]:
+            point, gradients = self._integrator(system, first[0], (share * step)[:, None], pieces * steps)
+            energy = system.energy(point)
+            return (point, energy), energy - first[1], gradients
+
+        first, everyone = (start, start_energy), torch.ones_like(saturated)
+        (end, end_energy), reversible, gradients = refine(
+            simulate, first, first, everyone, 1, tuning.step_size.adapting, start_energy
+        )
         error = end_energy - start_energy
         sound = (error < DIVERGENCE) & (error > -math.inf)
-        acceptance = torch.where(sound, (-error.clamp_min(0)).exp(), 0.0)
+        acceptance = torch.where(sound & reversible, (-error.clamp_min(0)).exp(), 0.0)
         accepted = uniform(stream, noise.dtype)[0] < acceptance
         flow.assign_where(accepted, memory.current, system.sample(end))
         return Statistics(
@@ -74,7 +83,7 @@ class Metropolis:
             diverging=~sound,
             energy=torch.where(accepted, end_energy, start_energy),
             lp=-memory.current.potential,
-            n_steps=torch.zeros_like(step) + gradients,
+            n_steps=gradients,
             step_size=step,
             tree_depth=torch.zeros_like(step),
             reached_max_treedepth=saturated,

@@ -13,14 +13,19 @@ from torch import Tensor
 from pyro_sshmc.compiler import flow
 from pyro_sshmc.model import Layout
 from pyro_sshmc.sampler.transitions.density import Density
+from pyro_sshmc.sampler.transitions.refinement import ROUGH, refine, select
 from pyro_sshmc.sampler.transitions.state import DIVERGENCE, Memory, Sample, Statistics, Tuning, blank_sample
 from pyro_sshmc.sampler.transitions.uniforms import Stream, uniform
+
+ENDED, GROWING, REDOING = 0, 1, 2
+"""What a subtree does next. Reading this is a step's one wait for the device."""
 
 
 class Edge(NamedTuple):
     position: Tensor
     momentum: Tensor
     force: Tensor
+    energy: Tensor
 
 
 class Span(NamedTuple):
@@ -35,7 +40,9 @@ class Tally(NamedTuple):
     alive: Tensor
     diverged: Tensor
     acceptance: Tensor
-    steps: Tensor
+    leaves: Tensor
+    extra: Tensor
+    """Gradients spent on redoing steps."""
     stream: Stream
 
 
@@ -52,7 +59,8 @@ def leapfrog(density: Density, tuning: Tuning, edge: Edge, step: Tensor) -> tupl
     momentum = edge.momentum + 0.5 * step * edge.force
     sample = density.evaluate(edge.position + step * metric.displacement(momentum), tuning.fit)
     force = metric.force(sample.gradient)
-    return Edge(sample.position, momentum + 0.5 * step * force, force), sample
+    momentum = momentum + 0.5 * step * force
+    return Edge(sample.position, momentum, force, sample.potential + 0.5 * _dot(momentum, momentum)), sample
 
 
 def _dot(x: Tensor, y: Tensor) -> Tensor:
@@ -115,29 +123,47 @@ class NoUTurn:
     ) -> tuple[Edge, Tensor, Tally]:
         """Extend an edge, and leave a point of the new stretch, chosen by its weight, as the candidate."""
         scratch: Scratch = memory.scratch
+        tuning, adapting = memory.tuning, memory.tuning.step_size.adapting
+        may_redo = flow.host(adapting) == 0
+
+        def simulate(start: tuple, share: Tensor, pieces: flow.Count) -> tuple[tuple, Tensor, flow.Count]:
+            end = flow.repeat(
+                pieces, lambda _, at: leapfrog(self._density, tuning, at[0], share[:, None] * step), start
+            )
+            return end, end[0].energy - start[0].energy, pieces
 
         def grow(state: tuple) -> tuple:
-            leaf, edge, log_weight, tally = state
-            edge, sample = leapfrog(self._density, memory.tuning, edge, step)
-            energy = sample.potential + 0.5 * _dot(edge.momentum, edge.momentum)
-            error = energy - start_energy
+            leaf, status, before, log_weight, tally = state
+            edge, sample = leapfrog(self._density, tuning, before, step)
+            rough = tally.alive & ~((edge.energy - before.energy).abs() <= ROUGH) & may_redo
+            pieces = flow.choose(status == REDOING, 2, 0)
+            (edge, sample), reversible, extra = refine(
+                simulate, (before, sample), (edge, sample), rough, pieces, adapting, start_energy
+            )
+            # A turn that meets a rough step changes nothing, and the next one redoes the step.
+            postponed = rough.any() & (status != REDOING)
+            active = tally.alive & ~postponed
+            error = edge.energy - start_energy
             sound = (error < DIVERGENCE) & (error > -math.inf)
             error = torch.where(sound, error, DIVERGENCE)
-            log_weight = torch.logaddexp(log_weight, -error)
+            total = torch.logaddexp(log_weight, -error)
             chance, stream = uniform(tally.stream, error.dtype)
-            chosen = tally.alive & sound & (chance <= (-error - log_weight).exp())
-            flow.assign_where(chosen, (scratch.candidate, scratch.candidate_energy), (sample, energy))
-            tally = Tally(
-                alive=_push_leaf(scratch, leaf, edge.momentum, tally.alive & sound),
-                diverged=tally.diverged | (tally.alive & ~sound),
-                acceptance=tally.acceptance + torch.where(tally.alive, (-error.clamp_min(0)).exp(), 0.0),
-                steps=tally.steps + tally.alive,
+            chosen = active & sound & (chance <= (-error - total).exp())
+            flow.assign_where(chosen, (scratch.candidate, scratch.candidate_energy), (sample, edge.energy))
+            after = Tally(
+                alive=_push_leaf(scratch, leaf, edge.momentum, active & sound & reversible),
+                diverged=tally.diverged | (active & ~sound),
+                acceptance=tally.acceptance + torch.where(active, (-error.clamp_min(0)).exp(), 0.0),
+                leaves=tally.leaves + active,
+                extra=tally.extra + rough + extra,
                 stream=stream,
             )
-            return leaf + 1, edge, log_weight, tally
+            kept = select(postponed[None], (before, log_weight, tally), (edge, total, after))
+            status = flow.host(torch.where(postponed, REDOING, after.alive.any().long()))
+            return flow.choose(status == REDOING, leaf, leaf + 1), status, *kept
 
-        start = (0, edge, torch.full_like(start_energy, -math.inf), tally)
-        return flow.while_loop(lambda state: (state[0] < leaves) & state[3].alive.any(), grow, start)[1:]
+        start = (0, GROWING, edge, torch.full_like(start_energy, -math.inf), tally)
+        return flow.while_loop(lambda state: (state[0] < leaves) & (state[1] != ENDED), grow, start)[2:]
 
     def __call__(self, memory: Memory, noise: Tensor, stream: Stream) -> Statistics:
         current, tuning, scratch = memory.current, memory.tuning, memory.scratch
@@ -150,10 +176,7 @@ class NoUTurn:
             toss, stream = uniform(tally.stream, noise.dtype)
             about = toss < 0.5
             heading = torch.where(about, -heading, heading)
-            near, far = (
-                Edge(*(torch.where(about[:, None], x, y) for x, y in zip(*pair, strict=True)))
-                for pair in ((far, near), (near, far))
-            )
+            near, far = select(about, (far, near), (near, far))
             old = Span(far.momentum, near.momentum, total)
             height = height + tally.alive
             step = (heading * step_size)[:, None]
@@ -171,19 +194,19 @@ class NoUTurn:
             log_weight = torch.logaddexp(log_weight, added)
             return depth + 1, 2 * leaves, near, far, heading, whole.total, log_weight, height, tally
 
-        edge = Edge(current.position.clone(), noise, tuning.metrics[0].force(current.gradient))
+        edge = Edge(current.position.clone(), noise, tuning.metrics[0].force(current.gradient), start_energy)
         zeros = torch.zeros_like(start_energy)
-        tally = Tally(zeros == 0, zeros != 0, zeros, zeros, stream)
+        tally = Tally(zeros == 0, zeros != 0, zeros, zeros, zeros, stream)
         start = (0, 1, edge, edge, zeros + 1, noise, zeros, zeros, tally)
         *_, height, tally = flow.while_loop(
             lambda state: (state[0] < max_depth) & state[-1].alive.any(), double, start
         )
         return Statistics(
-            acceptance_rate=tally.acceptance / tally.steps,
+            acceptance_rate=tally.acceptance / tally.leaves,
             diverging=tally.diverged,
             energy=scratch.energy,
             lp=-current.potential,
-            n_steps=tally.steps,
+            n_steps=tally.leaves + tally.extra,
             step_size=step_size,
             tree_depth=height,
             reached_max_treedepth=tally.alive,

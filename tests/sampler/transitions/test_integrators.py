@@ -38,10 +38,11 @@ def prepared(chains, **options):
     return dynamics, tuning
 
 
-def blockwise(integrator):
+def blockwise(integrator, joint=False):
     def simulate(states, step, steps):
-        dynamics, tuning = prepared(len(states), rescale=False, hyper_mass=hyper_mass)
-        assert dynamics.transition.moving_mass == ["theta", "tau"]
+        options = {} if joint else {"hyper_mass": hyper_mass, "adapt_mass_matrix": False}
+        dynamics, tuning = prepared(len(states), rescale=False, **options)
+        assert dynamics.transition.moving_mass == (["mu", "theta", "extra"] if joint else ["theta", "tau"])
         system = Hamiltonian(dynamics.density, dynamics.transition.masses, tuning)
         position, momentum = states.split(SIZE, -1)
         start = system.launch(dynamics.density.evaluate(position, tuning.fit), momentum)
@@ -62,7 +63,7 @@ def rescaled_leapfrog(states, step, steps):
     set_directions(metric, direction, direction.new_full((len(states), 1), 0.5))
     position, momentum = states.split(SIZE, -1)
     first = last = dynamics.density.evaluate(position, tuning.fit)
-    start = edge = nuts.Edge(position, -metric.force(momentum), metric.force(first.gradient))
+    start = edge = nuts.Edge(position, -metric.force(momentum), metric.force(first.gradient), None)
     for _ in range(steps):
         edge, last = nuts.leapfrog(dynamics.density, tuning, edge, reals(step))
     error = last.potential - first.potential + (edge.momentum**2 - start.momentum**2).sum(-1) / 2
@@ -71,8 +72,12 @@ def rescaled_leapfrog(states, step, steps):
 
 every_integrator = pytest.mark.parametrize(
     "simulate",
-    [blockwise(fused), blockwise(Alternating(1, 1)), blockwise(Alternating(3, 2)), rescaled_leapfrog],
-    ids=["fused", "alternating", "substeps", "rescaled"],
+    [
+        *map(blockwise, (fused, Alternating(1, 1), Alternating(3, 2))),
+        *(blockwise(each, joint=True) for each in (fused, Alternating(1, 1))),
+        rescaled_leapfrog,
+    ],
+    ids=["fused", "alternating", "substeps", "joint fused", "joint alternating", "rescaled"],
 )
 FLIP = reals([1.0] * SIZE + [-1.0] * SIZE)
 
@@ -150,7 +155,7 @@ def test_the_order_is_lost_without_the_auxiliary_potentials(integrator, monkeypa
 
 
 def energy_less_formula():
-    dynamics, tuning = prepared(1, rescale=False, hyper_mass=hyper_mass)
+    dynamics, tuning = prepared(1, rescale=False, hyper_mass=hyper_mass, adapt_mass_matrix=False)
     system = Hamiltonian(dynamics.density, dynamics.transition.masses, tuning)
     position, noise = random_states(1).split(SIZE, -1)
     point = system.launch(dynamics.density.evaluate(position, tuning.fit), noise)
