@@ -12,6 +12,7 @@ _HOMES = {
     "Verdict": "diagnostics",
     "diagnose": "diagnostics",
     "register_prior": "geometry",
+    "scan": "compiler.scan",
     "to_arviz": "diagnostics",
 }
 """Each is imported at its first use, so that a script that needs no sampler loads none."""
@@ -24,10 +25,12 @@ __all__ = [
     "Verdict",
     "diagnose",
     "register_prior",
+    "scan",
     "to_arviz",
 ]
 
 if TYPE_CHECKING:
+    from pyro_sshmc.compiler.scan import scan
     from pyro_sshmc.diagnostics import ConvergenceWarning, Verdict, diagnose, to_arviz
     from pyro_sshmc.geometry import register_prior
     from pyro_sshmc.runs import CheckpointError, ParallelMCMC

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,9 +20,20 @@ from pyro_sshmc.compiler.ir import (
     View,
     dense_strides,
 )
+from pyro_sshmc.compiler.places import place
 
-MAX_OPERATIONS = 100_000
+MAX_VALUES = 400_000
+"""A backstop: callers count a model's operations before they record it."""
 IDENTITIES = {"add": 0, "multiply": 1, "maximum": -math.inf, "minimum": math.inf}
+
+
+class Guards(NamedTuple):
+    """The conditions under which the recording of a stretch of code holds."""
+
+    flag: View
+    """Zero, or the number of a reason that has come about, counted from one."""
+    reasons: list[str]
+    seen: set[Hashable]
 
 
 class Builder:
@@ -30,6 +41,7 @@ class Builder:
 
     def __init__(self) -> None:
         self.block = Block()
+        self.guards: Guards | None = None
         self._values: dict[Hashable, Any] = {}
         self._literals: dict[Hashable, Buffer] = {}
         self._constants: dict[Hashable, list[Buffer]] = {}
@@ -44,8 +56,10 @@ class Builder:
             self.block, block.open = outer, False
 
     def literal(self, number: complex, dtype: torch.dtype, shape: Sequence[int] = ()) -> View:
-        fresh = Buffer("literal", dtype, 1, value=number)
-        return View(self._literals.setdefault((repr(number), dtype), fresh), (), ()).expand(shape)
+        key = (repr(number), dtype)
+        if key not in self._literals:
+            self._literals[key] = Buffer("literal", dtype, 1, value=number)
+        return View(self._literals[key], tuple(shape), (0,) * len(shape))
 
     def places(self, shape: Shape, dim: int) -> View:
         """Each entry's place along a dimension, as an input of ``map``."""
@@ -53,8 +67,8 @@ class Builder:
 
     def constant(self, flat: Tensor) -> Buffer:
         """A buffer for a vector. Equal vectors share one, so that two runs of a model share their work."""
-        first = repr(flat[0].item()) if len(flat) else None
-        peers = self._constants.setdefault((flat.dtype, len(flat), first), [])
+        some = repr(flat[:: len(flat) // 4 + 1].tolist())
+        peers = self._constants.setdefault((flat.dtype, len(flat), some), [])
         for peer in peers:
             if torch.equal(peer.value, flat):
                 return peer
@@ -90,18 +104,47 @@ class Builder:
     def copy(self, out: View, value: View, **options: Any) -> None:
         self.emit(out, "{0}", [value], **options)
 
+    def guard(self, failure: str, view: View, reason: str) -> None:
+        """Note that the recording does not hold where an expression of any entry is true.
+
+        Outside guarded code nothing is noted: a failed factor is NaN there, and an index is clamped.
+        """
+        guards, key = self.guards, (failure, view, view.buffer.version, self.block)
+        if guards is None or key in guards.seen:
+            return
+        guards.seen.add(key)
+        if (reason := reason + place()) not in guards.reasons:
+            guards.reasons.append(reason)
+        core = tuple(n if stride else min(n, 1) for n, stride in zip(view.shape, view.strides, strict=True))
+        self.emit(
+            guards.flag.expand(core),
+            f"({failure}) ? {guards.reasons.index(reason) + 1} : 0",
+            [view._replace(shape=core)],
+            combine="maximum",
+            family=guards.flag.buffer,
+        )
+
     def define(self, key: Hashable, inputs: Sequence[View], make: Callable[[], Any]) -> Any:
         """Return what ``make`` builds from the inputs, building it only if it is not at hand."""
-        buffers = [view.buffer for view in inputs]
-        versions = tuple(buffer.version for buffer in buffers if buffer.kind == "variable")
-        owners = [buffer.block for buffer in buffers if buffer.block is not None]
-        if any(not owner.open or owner.function is not self.block.function for owner in owners):
-            raise CompilationError("a value escapes from the loop or function that made it")
-        home = self.block if versions or not owners else max(owners, key=lambda block: block.depth)
+        versions: tuple[int, ...] = ()
+        home = None
+        for view in inputs:
+            buffer = view.buffer
+            if buffer.kind == "variable":
+                versions += (buffer.version,)
+            elif (owner := buffer.block) is not None:
+                if not owner.open or owner.function is not self.block.function:
+                    raise CompilationError("a value escapes from the loop or function that made it")
+                if home is None or owner.depth > home.depth:
+                    home = owner
+        if versions or home is None:
+            home = self.block
         key = (key, tuple(inputs), versions, home)
         if key not in self._values:
-            if len(self._values) > MAX_OPERATIONS:
-                raise CompilationError(f"it has more than {MAX_OPERATIONS:,} operations; vectorise its loops")
+            if len(self._values) > MAX_VALUES:
+                raise CompilationError(
+                    f"it computes more than {MAX_VALUES:,} values; write its loops with pyro_sshmc.scan"
+                )
             current, self.block = self.block, home
             self._values[key] = make()
             self.block = current
@@ -121,7 +164,8 @@ class Builder:
         core = tuple(
             n if any(view.strides[dim] for view in inputs) else min(n, 1) for dim, n in enumerate(shape)
         )
-        inputs = [view._replace(shape=core) for view in inputs]
+        if core != shape:
+            inputs = [view._replace(shape=core) for view in inputs]
 
         def make() -> View:
             out = self._like([] if gather else inputs, core, dtype, order)
@@ -195,15 +239,27 @@ class Builder:
         function: Callable[..., Sequence[Tensor]],
         inputs: Sequence[View],
         results: Sequence[Tensor],
+        failure: str | None = None,
     ) -> tuple[View, ...]:
+        """``failure`` says what it means that the function raises, if a guard should then fail."""
+        reports = failure is not None and self.guards is not None
+
         def make() -> tuple[View, ...]:
             outputs = tuple(self.temporary(each.shape, each.dtype, stride_order(each)) for each in results)
-            self.block.nodes.append(Callback(function, tuple(inputs), outputs))
+            if reports:
+                outputs += (self.temporary((), torch.bool),)
+                self.copy(outputs[-1], self.literal(False, torch.bool))
+            self.block.nodes.append(Callback(function, tuple(inputs), outputs, reports))
             return outputs
 
-        return self.define(key, inputs, make)
+        outputs = self.define((key, reports), inputs, make)
+        if reports:
+            self.guard("{0}", outputs[-1], str(failure))
+        return outputs[: len(results)]
 
 
 def stride_order(tensor: Tensor) -> list[int]:
     strides = tensor.stride()
+    if len(strides) < 2:
+        return [0] * len(strides)
     return sorted(range(len(strides)), key=lambda dim: -strides[dim])

@@ -97,6 +97,18 @@ def _xlogy(x: Any, y: Any) -> Any:
     return torch.where((x == 0) & ~y.isnan(), 0.0, x * y.log())
 
 
+@_rewrites("special_xlog1py")
+def _xlog1py(x: Any, y: Any) -> Any:
+    if not (isinstance(x, Tensor) and isinstance(y, Tensor)):
+        return NotImplemented
+    return torch.where((x == 0) & ~y.isnan(), 0.0, x * y.log1p())
+
+
+def _hypot(x: Tensor, y: Tensor) -> Tensor:
+    large, small = torch.maximum(x.abs(), y.abs()), torch.minimum(x.abs(), y.abs())
+    return large * (1 + torch.where(large == small, 1.0, small / large) ** 2).sqrt()
+
+
 @_rewrites("binary_cross_entropy_with_logits")
 def _cross_entropy(
     x: Tensor, y: Tensor, weight: Any = None, pos_weight: Any = None, reduction: int = 1
@@ -126,9 +138,11 @@ def _mean(x: Tensor, dim: Any = None, keepdim: bool = False, dtype: Any = None) 
 
 @_rewrites("linalg_vector_norm")
 def _norm(x: Tensor, ord: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Any:
-    return (
-        (x * x).sum(dim, keepdim, dtype=dtype).sqrt() if ord == 2 and not x.is_complex() else NotImplemented
-    )
+    if ord == math.inf and x.numel() and dtype is None:
+        return x.abs().amax(dim or (), keepdim)
+    if not 0 < ord < math.inf:
+        return NotImplemented
+    return (x * x if ord == 2 else x.abs() ** ord).sum(dim, keepdim, dtype=dtype) ** (1 / ord)
 
 
 @_rewrites("mv")
@@ -232,7 +246,8 @@ def _put_by_mask(x: Tensor, indices: Sequence[Any], value: Tensor, accumulate: b
 
 
 def _along(x: Tensor, dim: int, index: Tensor) -> list[Tensor | None]:
-    return [*[None] * (dim % x.dim()), index.reshape(-1)]
+    """A negative index is out of range here, and does not count from the end."""
+    return [*[None] * (dim % x.dim()), torch.where(index < 0, x.shape[dim], index).reshape(-1)]
 
 
 @_rewrites("flip")
@@ -264,8 +279,23 @@ DECOMPOSITIONS.update(
         "lerp": lambda x, y, weight: x + weight * (y - x),
         "log2": lambda x: x.log() / math.log(2),
         "log10": lambda x: x.log() / math.log(10),
-        "logit": lambda x, eps=None: x.log() - (-x).log1p() if eps is None else NotImplemented,
-        "logit_backward": lambda g, x, eps=None: g / (x * (1 - x)) if eps is None else NotImplemented,
+        "exp2": lambda x: (x * math.log(2)).exp(),
+        "hypot": _hypot,
+        "logit": lambda x, eps=None: x.log() - (-x).log1p() if eps is None else x.clamp(eps, 1 - eps).logit(),
+        "logit_backward": lambda g, x, eps=None: (
+            g / (x * (1 - x))
+            if eps is None
+            else torch.where((x < eps) | (x > 1 - eps), 0.0, g / (x * (1 - x)))
+        ),
+        "baddbmm": lambda z, x, y, beta=1, alpha=1: beta * z + alpha * (x @ y) if beta else NotImplemented,
+        "take": lambda x, index: aten.index(x.flatten(), [index]),
+        "put": lambda x, index, source, accumulate=False: aten.index_put(
+            x.flatten(), [index.flatten()], source.flatten(), accumulate
+        ).reshape(x.shape),
+        "index_copy": lambda x, dim, index, source: aten.index_put(x, _along(x, dim, index), source),
+        "index_fill": lambda x, dim, index, value: aten.index_put(
+            x, [*[None] * (dim % x.dim()), index.reshape(-1)], x.new_zeros(()) + value
+        ),
         "relu": lambda x: x.clamp_min(0),
         "isinf": lambda x: x.abs() == math.inf,
         "isneginf": lambda x: x == -math.inf,

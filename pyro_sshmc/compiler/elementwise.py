@@ -11,12 +11,14 @@ from pyro_sshmc.compiler.ir import C_TYPES, View
 
 _FUNCTIONS = (
     "exp log log1p expm1 sqrt sin cos tan tanh sinh cosh asin acos atan asinh acosh atanh erf erfc lgamma "
-    "digamma floor ceil trunc"
+    "digamma erfinv floor ceil trunc"
 )
 ARITHMETIC = {
     **{name: f"m::{name}({{0}})" for name in _FUNCTIONS.split()},
     "special_erfcx": "m::erfcx({0})",
     "special_log_ndtr": "m::log_ndtr({0})",
+    "special_ndtri": "m::ndtri({0})",
+    "fmod": "m::fmod({0}, {1})",
     "round": "m::nearbyint({0})",
     "abs": "m::absolute({0})",
     "sign": "m::sign({0})",
@@ -63,7 +65,7 @@ _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1}
 
 def is_elementwise(name: str, kwargs: dict[str, Any], result: Tensor) -> bool:
     known = name in ARITHMETIC or name in COMPARISONS
-    whole_power = name == "pow" and not result.is_floating_point()
+    whole_power = name in ("pow", "fmod") and not result.is_floating_point()
     return known and kwargs.keys() <= _HARMLESS_OPTIONS and not whole_power
 
 

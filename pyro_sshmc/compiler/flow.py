@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from pyro_sshmc.compiler.trees import leaves
+from pyro_sshmc.compiler.trees import leaves, tensors_of, with_tensors
 
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,6 +21,8 @@ Count = Any
 """An integer: Python's when eager, a tensor when compiled."""
 
 recorder: ContextVar[Any] = ContextVar("recorder", default=None)
+tapes: ContextVar[Any] = ContextVar("tapes", default=None)
+"""While eager code runs: the recorded operations of its subroutines, to run in their place."""
 
 
 def while_loop(condition: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
@@ -90,13 +92,34 @@ def set_row(table: Tensor, index: Count, value: Tensor) -> None:
         table[index] = value
 
 
+def guarded(method: Function) -> Function:
+    """Let a method branch, validate, index and fail as it does eagerly.
+
+    Compiled, it follows the recorded path behind guards, and a point at which one fails is evaluated again by
+    the method itself. So it must take every changing tensor as an argument, return tensors, and change nothing.
+    """
+
+    @wraps(method)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if not recorder.get():
+            return method(*args, **kwargs)
+
+        def function(*tensors: Tensor) -> Any:
+            own_args, own_kwargs = with_tensors((args, kwargs), tensors)
+            return method(*own_args, **own_kwargs)
+
+        return recorder.get().guarded(function, tensors_of((args, kwargs)))
+
+    return call  # type: ignore[return-value]
+
+
 def subroutine(method: Function) -> Function:
     """Compile a method once, however many places call it. It must take every changing tensor as an argument."""
 
     @wraps(method)
     def call(owner: object, *args: Any) -> Any:
-        if recorder.get():
-            return recorder.get().call((method, id(owner)), lambda *inner: method(owner, *inner), args)
+        if caller := recorder.get() or tapes.get():
+            return caller.call((method, id(owner)), lambda *inner: method(owner, *inner), args)
         return method(owner, *args)
 
     return call  # type: ignore[return-value]

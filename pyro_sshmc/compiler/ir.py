@@ -1,11 +1,10 @@
 """The intermediate form: loops over strided views of flat buffers."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import torch
-from torch import Tensor
 
 Shape = tuple[int, ...]
 
@@ -49,18 +48,20 @@ class Buffer:
     A *variable* is a tensor of the caller's, and may change at any time. A *temporary* keeps its value for as
     long as its block runs. A *constant* is a tensor that tracing met, passed by address so that other data of
     the same shape share the code. A *literal* is one number, written into the code. An *index* has no
-    memory: each entry is its own place.
+    memory: each entry is its own place. A *port* stands for another buffer in each turn of a rolled loop.
     """
 
-    kind: Literal["variable", "temporary", "constant", "literal", "index"]
+    kind: Literal["variable", "temporary", "constant", "literal", "index", "port"]
     dtype: torch.dtype
     size: int
-    block: Block | None = None
+    block: Block | None = field(default=None, repr=False)
     value: Any = None
-    """A variable's name, a constant's tensor or a literal's number."""
+    """A variable's name, a constant's tensor, a literal's number, or a port's buffer and offset by turn."""
     version: int = 0
     across: bool = False
     """It holds many tiny matrices with their batch as the fastest dimension, and so do values made from it."""
+    alias: "Buffer | None" = None
+    """Ports with one alias may stand for the same memory."""
 
 
 class View(NamedTuple):
@@ -76,6 +77,8 @@ class View(NamedTuple):
         return self.buffer.dtype
 
     def expand(self, shape: Sequence[int]) -> "View":
+        if shape == self.shape and type(shape) is tuple:
+            return self
         strides = (0,) * (len(shape) - len(self.shape)) + self.strides
         return View(self.buffer, tuple(shape), strides, self.offset)
 
@@ -132,9 +135,22 @@ class Native:
 
 @dataclass(eq=False)
 class Callback:
-    """An operation that torch runs, because it is large or has no translation."""
+    """An operation that torch runs, because it is large or has no translation; or a ``detours.Region``."""
 
-    function: Callable[..., Sequence[Tensor]]
+    function: Any
+    inputs: tuple[View, ...]
+    outputs: tuple[View, ...]
+    reports: bool = False
+    """One more output is set if the operation fails, for a guard to read."""
+
+
+@dataclass(eq=False)
+class Rolled:
+    """Code that repeats with other operands, as a loop. The body knows the memory outside it by ports alone."""
+
+    body: Block
+    turns: int
+    ports: list[Buffer]
     inputs: tuple[View, ...]
     outputs: tuple[View, ...]
 
@@ -146,7 +162,7 @@ class Control:
     flag: View | None = None
 
 
-Node = Statement | Native | Callback | Control
+Node = Statement | Native | Callback | Rolled | Control
 
 
 def walk(block: Block) -> Iterator[Node]:

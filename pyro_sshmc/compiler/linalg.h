@@ -1,4 +1,4 @@
-// Cholesky factors and triangular solves, for batches of matrices that are too small to be worth LAPACK.
+// Cholesky and LU factors and their solves, for batches of matrices that are too small to be worth LAPACK.
 namespace m {
 template <class T, i64 Batch, i64 N>
 static void cholesky(const T* __restrict a, T* __restrict factor, int* __restrict info) {
@@ -50,7 +50,58 @@ static void solve_triangular(const T* __restrict a, const T* __restrict right, T
   }
 }
 
-// The same two for many tiny matrices, with the batch as the last dimension: a vector holds one entry of several.
+template <class T> static inline void exchange(T& x, T& y) {
+  const T held = x;
+  x = y, y = held;
+}
+
+// P A = L U with partial pivoting. As in LAPACK, pivots count from one, and info is the first that is zero.
+template <class T, i64 Batch, i64 N>
+static NEVER_INLINE void lu_factor(const T* __restrict a, T* __restrict lu, int* __restrict pivots, int* __restrict info) {
+  for (i64 i = 0; i < Batch * N * N; ++i) lu[i] = a[i];
+  for (i64 b = 0; b < Batch; ++b, lu += N * N, pivots += N) {
+    info[b] = 0;
+    for (i64 j = 0; j < N; ++j) {
+      i64 best = j;
+      for (i64 i = j + 1; i < N; ++i) best = absolute(lu[i * N + j]) > absolute(lu[best * N + j]) ? i : best;
+      pivots[j] = best + 1;
+      for (i64 k = 0; k < N; ++k) exchange(lu[j * N + k], lu[best * N + k]);
+      if (lu[j * N + j] == 0) {
+        if (!info[b]) info[b] = j + 1;
+        continue;
+      }
+      for (i64 i = j + 1; i < N; ++i) {
+        const T ratio = lu[i * N + j] /= lu[j * N + j];
+        for (i64 k = j + 1; k < N; ++k) lu[i * N + k] -= ratio * lu[j * N + k];
+      }
+    }
+  }
+}
+
+// Solves A X = B, or Aᵀ X = B, from those factors.
+template <class T, i64 Batch, i64 N, i64 Columns, bool Transposed>
+static NEVER_INLINE void lu_solve(const T* __restrict lu, const int* __restrict pivots, const T* __restrict right,
+                                  T* __restrict x) {
+  for (i64 i = 0; i < Batch * N * Columns; ++i) x[i] = right[i];
+  for (i64 b = 0; b < Batch; ++b, lu += N * N, pivots += N, x += N * Columns) {
+    auto pivot = [&](i64 i) {
+      for (i64 c = 0; c < Columns; ++c) exchange(x[i * Columns + c], x[wrap(pivots[i] - 1, N) * Columns + c]);
+    };
+    auto eliminate = [&](i64 i, i64 first, i64 last, bool divide) {
+      for (i64 k = first; k < last; ++k) {
+        const T entry = lu[Transposed ? k * N + i : i * N + k];
+        for (i64 c = 0; c < Columns; ++c) x[i * Columns + c] -= entry * x[k * Columns + c];
+      }
+      for (i64 c = 0; divide && c < Columns; ++c) x[i * Columns + c] /= lu[i * N + i];
+    };
+    for (i64 i = 0; !Transposed && i < N; ++i) pivot(i);
+    for (i64 i = 0; i < N; ++i) eliminate(i, 0, i, Transposed);
+    for (i64 i = N - 1; i >= 0; --i) eliminate(i, i + 1, N, !Transposed);
+    for (i64 i = N - 1; Transposed && i >= 0; --i) pivot(i);
+  }
+}
+
+// Cholesky factors and triangular solves for many tiny matrices, with the batch last: a vector holds one entry of several.
 #define UNROLLED _Pragma("GCC unroll 8")
 
 template <class T, i64 Batch, i64 N>

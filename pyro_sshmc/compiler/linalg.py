@@ -84,7 +84,43 @@ def _solve_triangular(
     return solution if left else solution.pick(swap)
 
 
+def _lu_factor(
+    ctx: Context, result: Any, x: Tensor, pivot: bool = True, check_errors: bool = False
+) -> tuple[View, ...] | None:
+    size = x.shape[-1]
+    if size > LARGEST_NATIVE_MATRIX or size != x.shape[-2] or check_errors or not pivot:
+        return None
+    routine = routine_name("lu_factor", x, math.prod(x.shape[:-2]), size)
+    return ctx.builder.native(routine, [ctx.storages.view(x)], result)
+
+
+def _lu_solve(
+    ctx: Context,
+    result: Tensor,
+    lu: Tensor,
+    pivots: Tensor,
+    b: Tensor,
+    left: bool = True,
+    adjoint: bool = False,
+) -> View | None:
+    batch, size = tuple(result.shape[:-2]), lu.shape[-1]
+    if size > LARGEST_NATIVE_MATRIX:
+        return None
+    swap, right = [*range(len(batch)), -1, -2], ctx.storages.view(b).expand(result.shape)
+    if not left:
+        right, result, adjoint = right.pick(swap), result.mT, not adjoint
+    factors = (
+        ctx.storages.view(lu).expand((*batch, size, size)),
+        ctx.storages.view(pivots).expand((*batch, size)),
+    )
+    routine = routine_name("lu_solve", result, math.prod(batch), size, result.shape[-1], adjoint)
+    (solution,) = ctx.builder.native(routine, [*factors, right], [result])
+    return solution if left else solution.pick(swap)
+
+
 RULES: dict[str, Callable[..., Any]] = {
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_triangular": _solve_triangular,
+    "linalg_lu_factor_ex": _lu_factor,
+    "linalg_lu_solve": _lu_solve,
 }

@@ -1,6 +1,7 @@
 """Writes one fused group of statements as a C++ loop nest."""
 
 import math
+import re
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ STREAMS = 4
 """An accumulating scatter works at this many places at once, or sorted indices would make each sum wait."""
 SHORTEST_VECTOR = 8
 """Shorter loops call the C library's functions, which are faster on one number than those of ``elementary.h``."""
+_COSTLY = re.compile(r"m::(exp|log|log1p|lgamma|digamma)\(")
 
 
 def literal(number: complex, dtype: torch.dtype) -> str:
@@ -61,7 +63,12 @@ def _arrange(statements: list[Statement], registers: Collection[Buffer]) -> tupl
     order = list(range(len(sizes)))
     if len(sizes) > 1 and not may_collide(statements[0]):
         jumps = [sum(strides[dim] > 1 for _, strides in patterns) for dim in order]
-        inner = min(reversed(order), key=lambda dim: (jumps[dim], sizes[dim] < SHORTEST_VECTOR))
+        # Vectors of such functions gain more than loads that jump lose.
+        costly = max(sizes) >= 4 * SHORTEST_VECTOR and any(
+            _COSTLY.search(each.expression) for each in statements
+        )
+        short = [size < SHORTEST_VECTOR for size in sizes]
+        inner = min(reversed(order), key=lambda dim: (costly and short[dim], jumps[dim], short[dim]))
         order = [*(dim for dim in order if dim != inner), inner]
     loops: list[int] = []
     dims: list[int] = []
@@ -157,11 +164,11 @@ def write_loop(
         if collides and level == 0 and size >= 16 * STREAMS and all(each.combine for each in statements):
             part = size // STREAMS
             lines = [
-                f"auto turn = [&](i64 {index}) ALWAYS_INLINE {{",
+                f"auto visit = [&](i64 {index}) ALWAYS_INLINE {{",
                 *lines,
                 "};",
-                f"for (i64 k = 0; k < {part}; ++k) {{ {' '.join(f'turn(k + {n * part});' for n in range(STREAMS))} }}",
-                f"for (i64 k = {part * STREAMS}; k < {size}; ++k) turn(k);",
+                f"for (i64 k = 0; k < {part}; ++k) {{ {' '.join(f'visit(k + {n * part});' for n in range(STREAMS))} }}",
+                f"for (i64 k = {part * STREAMS}; k < {size}; ++k) visit(k);",
             ]
         else:
             pragma = "INDEPENDENT " * (nest.independent[level] and not collides)

@@ -7,6 +7,7 @@ typedef _Complex float c64;
 
 #define ALWAYS_INLINE __attribute__((always_inline))
 #define NEVER_INLINE __attribute__((noinline))
+#define ROLLED _Pragma("GCC unroll 1")
 #ifdef __clang__
 #define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
 #else
@@ -41,7 +42,12 @@ UNARY(asinh, VECTOR) UNARY(acosh, VECTOR) UNARY(atanh, VECTOR)
 UNARY(erf, VECTOR) UNARY(erfc, VECTOR)
 UNARY(sqrt, ) UNARY(floor, ) UNARY(ceil, ) UNARY(trunc, ) UNARY(nearbyint, )
 BINARY(pow, VECTOR) BINARY(atan2, VECTOR) BINARY(fmod, )
+// lgamma itself writes to a global, which chains in threads would fight over. Windows has no lgamma_r.
+#ifdef _WIN32
+static inline double lgamma_r(double x, int*) { return __builtin_lgamma(x); }
+#else
 extern "C" double lgamma_r(double, int*) noexcept;
+#endif
 
 namespace m {
 constexpr double PI = 3.14159265358979323846;
@@ -80,7 +86,6 @@ static inline i64 wrap(i64 index, i64 size) {
   return index < 0 ? 0 : index < size ? index : size - 1;
 }
 
-// lgamma itself writes to a global, which chains in threads would fight over.
 template <class T> static inline T lgamma(T x) {
   int sign;
   return lgamma_r(x, &sign);
@@ -115,6 +120,67 @@ static inline double log_ndtr(double x) {
   return x < -1 ? m::log(erfcx(-t) / 2) - t * t : m::log1p(-m::erfc(t) / 2);
 }
 
+// Newton's method from a guess with three digits: on erf near zero, and on the logarithm of the tail elsewhere.
+static inline double inverse_erf(double y, double tail) {
+  if (!(tail > 0)) return tail == 0 ? __builtin_inf() : __builtin_nan("");
+  const double log_tail = m::log(tail), spread = log_tail + m::log1p(y), middle = 4.3307 + spread / 2;
+  double x = y < 0.5 ? y * (0.886227 + 0.232 * y * y) : m::sqrt(m::sqrt(middle * middle - spread / 0.147) - middle);
+  for (int k = 0; k < 4; ++k) {
+    if (y < 0.5) {
+      x -= (m::erf(x) - y) * m::exp(x * x) * m::sqrt(PI) / 2;
+    } else {
+      const double scaled = erfcx(x);
+      x += (m::log(scaled) - x * x - log_tail) * scaled * m::sqrt(PI) / 2;
+    }
+  }
+  return x;
+}
+static inline double erfinv(double y) { return __builtin_copysign(inverse_erf(absolute(y), 1 - absolute(y)), y); }
+static inline double ndtri(double p) {
+  const double tail = 2 * (p < 0.5 ? p : 1 - p);
+  return __builtin_copysign(1.41421356237309504880 * inverse_erf(1 - tail, tail), p - 0.5);
+}
+
+// NaN counts as the largest, and equal entries keep their order. Shell's method needs no memory beside the result.
+template <class T, i64 Outer, i64 N, i64 Inner, bool Descending>
+static NEVER_INLINE void sort(const T* __restrict x, T* __restrict out, i64* __restrict order) {
+  for (i64 line = 0; line < Outer * Inner; ++line) {
+    const i64 first = line / Inner * N * Inner + line % Inner;
+    auto at = [&](i64 k) { return first + k * Inner; };
+    auto below = [](T a, T b) { return a < b || (a == a && b != b); };
+    for (i64 k = 0; k < N; ++k) order[at(k)] = k;
+    for (i64 gap = N; gap > 1;) {
+      gap = gap < 5 ? 1 : gap * 5 / 11;
+      for (i64 k = gap; k < N; ++k) {
+        const i64 own = order[at(k)];
+        i64 j = k;
+        for (; j >= gap; j -= gap) {
+          const i64 other = order[at(j - gap)];
+          const T a = x[at(Descending ? other : own)], b = x[at(Descending ? own : other)];
+          if (!below(a, b) && (below(b, a) || other < own)) break;
+          order[at(j)] = other;
+        }
+        order[at(j)] = own;
+      }
+    }
+    for (i64 k = 0; k < N; ++k) out[at(k)] = x[at(order[at(k)])];
+  }
+}
+
+template <class T, i64 Rows, i64 N, i64 Values, bool Right>
+static NEVER_INLINE void search(const T* edges, const T* x, i64* out) {
+  for (i64 k = 0; k < Rows * Values; ++k) {
+    const T* own = edges + k / Values * N;
+    i64 low = 0, high = N;
+    while (low < high) {
+      const i64 middle = (low + high) / 2;
+      if (Right ? own[middle] > x[k] : own[middle] >= x[k]) high = middle;
+      else low = middle + 1;
+    }
+    out[k] = low;
+  }
+}
+
 template <class T, i64 Outer, i64 N, i64 Inner, class Join>
 static inline void scan(const T* __restrict x, T* __restrict out, Join join) {
   for (i64 o = 0; o < Outer; ++o, x += N * Inner, out += N * Inner) {
@@ -127,6 +193,9 @@ template <class T, i64 Outer, i64 N, i64 Inner> static void cumsum(const T* x, T
 }
 template <class T, i64 Outer, i64 N, i64 Inner> static void cumprod(const T* x, T* out) {
   scan<T, Outer, N, Inner>(x, out, multiply<T>);
+}
+template <class T, i64 Outer, i64 N, i64 Inner> static void logcumsumexp(const T* x, T* out) {
+  scan<T, Outer, N, Inner>(x, out, [](T a, T b) { return maximum(a, b) + m::log1p(m::exp(a == b ? T(0) : -absolute(a - b))); });
 }
 
 // Four steps are composed before they meet the state, so that only one in four waits for the step before.

@@ -19,7 +19,7 @@ def remove_dead_code(functions: Iterable[Block]) -> None:
         for view in writes(node):
             writers[view.buffer].append(node)
         if isinstance(node, Control):
-            blocks = blocks | {node.body}
+            blocks.add(node.body)
             for inner in node.body.nodes:
                 holders[inner].append(node)
     pending = [node for buffer, nodes in writers.items() if buffer.kind == "variable" for node in nodes]
@@ -57,11 +57,15 @@ def _loop_kind(node: Node) -> Hashable:
     return tuple(node.out.shape[dim] for dim in loop_dims(node)), may_collide(node)
 
 
+def _memory(view: View) -> Buffer:
+    return view.buffer.alias or view.buffer
+
+
 def _accesses(node: Node, index: int) -> tuple[list[tuple[Buffer, _Access]], list[tuple[Buffer, _Access]]]:
     """What a node reads, and what it writes."""
     if not isinstance(node, Statement):
         nodes = [node, *walk(node.body)] if isinstance(node, Control) else [node]
-        read, written = ({view.buffer for each in nodes for view in used(each)} for used in (reads, writes))
+        read, written = ({_memory(view) for each in nodes for view in used(each)} for used in (reads, writes))
         return [(each, _Access(index, None)) for each in read], [
             (each, _Access(index, None)) for each in written
         ]
@@ -71,13 +75,13 @@ def _accesses(node: Node, index: int) -> tuple[list[tuple[Buffer, _Access]], lis
         if not dims:
             return kind  # Scalar statements run in order, whatever they touch.
         strides = tuple(view.strides[dim] for dim in dims)
-        return (kind, strides, view.offset) if direct and all(strides) else None
+        return (kind, view.buffer, strides, view.offset) if direct and all(strides) else None
 
     inputs = [
-        (view.buffer, _Access(index, pattern(view, position > 0 or not node.gather)))
+        (_memory(view), _Access(index, pattern(view, position > 0 or not node.gather)))
         for position, view in enumerate(node.inputs)
     ]
-    return inputs, [(node.out.buffer, _Access(index, pattern(node.out, not node.scatter), node.family))]
+    return inputs, [(_memory(node.out), _Access(index, pattern(node.out, not node.scatter), node.family))]
 
 
 def _dependencies(nodes: list[Node]) -> list[dict[int, int]]:

@@ -105,13 +105,17 @@ class Addresses(NamedTuple):
     offsets: View
 
 
-def _offsets(ctx: Context, view: View, indices: dict[int, Tensor]) -> View:
+def _offsets(ctx: Context, view: View, indices: dict[int, Tensor], from_the_end: bool = True) -> View:
     """The distance in memory that the indices, one tensor a dimension, select."""
     shape = tuple(torch.broadcast_tensors(*indices.values())[0].shape)
     if not any(map(ctx.storages.is_dynamic, indices.values())):
         total = sum(index.long() % view.shape[dim] * view.strides[dim] for dim, index in indices.items())
         assert isinstance(total, Tensor)
         return ctx.storages.view(total.int() if view.buffer.size < 2**31 else total)
+    for dim, index in indices.items():
+        if ctx.storages.is_dynamic(index):
+            outside = f"({{0}} < {-view.shape[dim] * from_the_end}) | ({{0}} >= {view.shape[dim]})"
+            ctx.builder.guard(outside, ctx.storages.view(index), "an index is out of range")
     terms = (f"m::wrap({{{k}}}, {view.shape[dim]}) * {view.strides[dim]}" for k, dim in enumerate(indices))
     return ctx.builder.map(" + ".join(terms), [*map(ctx.storages.view, indices.values())], shape, torch.int64)
 
@@ -121,10 +125,8 @@ def _indexed(ctx: Context, view: View, indices: Sequence[Tensor | None]) -> Addr
     spread: list[Tensor | None] = []
     for index in indices:
         if index is not None and index.dtype in (torch.bool, torch.uint8):
-            if ctx.storages.is_dynamic(index):
-                raise CompilationError("it indexes by a mask that depends on a latent value; use torch.where")
-            if not index.dim():
-                raise CompilationError("it indexes by a single truth value; use torch.where")
+            if not index.dim() or ctx.storages.is_dynamic(index):
+                raise CompilationError("it indexes by a single truth value or by bytes; use torch.where")
             spread.extend(index.nonzero().unbind(1))
         else:
             spread.append(index)
@@ -141,7 +143,7 @@ def _indexed(ctx: Context, view: View, indices: Sequence[Tensor | None]) -> Addr
 def _gathered(ctx: Context, view: View, dim: int, index: Tensor) -> Addresses:
     dim %= len(view.shape)
     base = view.narrow(dim, 0, 1)._replace(shape=tuple(index.shape))
-    return Addresses(base, _offsets(ctx, view, {dim: index}))
+    return Addresses(base, _offsets(ctx, view, {dim: index}, from_the_end=False))
 
 
 def _load(ctx: Context, addresses: Addresses) -> View:
@@ -228,6 +230,33 @@ def _recurrence(name: str, ctx: Context, result: Tensor, *args: Any) -> View:
     return ctx.builder.native(routine, views, [result])[0]
 
 
+def _sort(
+    ctx: Context, result: Any, x: Tensor, dim: int = -1, descending: bool = False, stable: bool | None = None
+) -> tuple[View, ...] | None:
+    if not x.dim():
+        return None
+    dim %= x.dim()
+    sizes = math.prod(x.shape[:dim]), x.shape[dim], math.prod(x.shape[dim + 1 :])
+    return ctx.builder.native(routine_name("sort", x, *sizes, descending), [ctx.storages.view(x)], result)
+
+
+def _search(
+    ctx: Context,
+    result: Tensor,
+    edges: Tensor,
+    x: Any,
+    right: bool = False,
+    side: str | None = None,
+    sorter: Tensor | None = None,
+    out_int32: bool = False,
+) -> View | None:
+    if sorter is not None or out_int32 or not isinstance(x, Tensor) or x.dtype != edges.dtype:
+        return None
+    rows = math.prod(edges.shape[:-1])
+    routine = routine_name("search", x, rows, edges.shape[-1], x.numel() // rows, right or side == "right")
+    return ctx.builder.native(routine, [ctx.storages.view(edges), ctx.storages.view(x)], [result])[0]
+
+
 RULES: dict[str, Callable[..., Any]] = {
     "sum": partial(_reduce, "add"),
     "prod": partial(_reduce, "multiply"),
@@ -246,6 +275,10 @@ RULES: dict[str, Callable[..., Any]] = {
     "scatter_add": partial(_scatter, True),
     "cumsum": partial(_scan, "cumsum"),
     "cumprod": partial(_scan, "cumprod"),
+    "logcumsumexp": partial(_scan, "logcumsumexp"),
+    "sort": _sort,
+    "searchsorted": _search,
+    "bucketize": lambda ctx, result, x, edges, **options: _search(ctx, result, edges, x, **options),
     "linear_recurrence": partial(_recurrence, "linear_recurrence"),
     "cumprod_adjoint": partial(_recurrence, "linear_recurrence"),
     "information_recurrence": partial(_recurrence, "information_recurrence"),

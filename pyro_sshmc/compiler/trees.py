@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
+
 
 def leaves(tree: Any) -> list[Any]:
     if isinstance(tree, dict):
@@ -10,6 +12,19 @@ def leaves(tree: Any) -> list[Any]:
     if isinstance(tree, list | tuple):
         return [leaf for branch in tree for leaf in leaves(branch)]
     return [tree]
+
+
+def tensors_of(tree: Any) -> list[Tensor]:
+    """The leaves that are tensors."""
+    if isinstance(tree, Tensor):
+        return [tree]
+    found = []
+    for branch in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list | tuple) else ():
+        if isinstance(branch, Tensor):
+            found.append(branch)
+        elif isinstance(branch, list | tuple | dict):
+            found += tensors_of(branch)
+    return found
 
 
 def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
@@ -24,6 +39,11 @@ def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
 def with_leaves(tree: Any, new: list[Any]) -> Any:
     supply = iter(new)
     return map_leaves(lambda _: next(supply), tree)
+
+
+def with_tensors(tree: Any, new: Any) -> Any:
+    supply = iter(new)
+    return map_leaves(lambda leaf: next(supply) if isinstance(leaf, Tensor) else leaf, tree)
 
 
 def named_leaves(tree: Any, path: str = "") -> dict[str, Any]:

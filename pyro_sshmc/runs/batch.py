@@ -259,6 +259,8 @@ class Batch:
                 stopped = stop is not None and stop.is_set()
                 if self.finished or stopped or entries >= LARGEST_PIECE or time.perf_counter() >= deadline:
                     break
+            if self.finished:
+                chains.finish()
             state = {**chains.state(), "pending": self._pending} if with_state or self.finished else None
             rows = torch.cat(parts) if parts else self._pending.new_zeros(0)
             progress = Progress(chains.iteration, self._kept, state)

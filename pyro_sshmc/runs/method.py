@@ -5,6 +5,7 @@ import sys
 
 import torch
 
+from pyro_sshmc.compiler.size import measuring
 from pyro_sshmc.diagnostics.pointwise import replay
 from pyro_sshmc.model import Posterior
 from pyro_sshmc.runs.batch import Job
@@ -19,6 +20,8 @@ VECTORIZED_COST = 2
 """An eager batch takes about as long as this many chains in turn."""
 TINY_MODEL, SHORT_RUN, MANY_CHAINS = 50, 400_000, 4
 """Entries of all sites; that times the transitions; and the chains from which one batch then pays."""
+FEW_OPERATIONS = 300
+"""A model with a loop is not tiny, whatever its sites: a batch of it costs more to compile, and to run."""
 
 
 def cluster_is_set() -> bool:
@@ -31,6 +34,10 @@ def is_mostly_tuning(engine: Engine, job: Job) -> bool:
     if len(job.starts) < MANY_CHAINS or not isinstance(target, Posterior) or target.layout.size > TINY_MODEL:
         return False
     with MODEL_LOCK:
+        with measuring() as size, torch.enable_grad():
+            target.log_density(target.example().requires_grad_())
+        if size.eager > FEW_OPERATIONS:
+            return False
         sites = replay(target, {name: site.example for name, site in target.sites.items()})
     entries = sum(torch.as_tensor(site["value"], device="cpu").numel() for site in sites.values())
     return entries <= TINY_MODEL and entries * job.transitions <= SHORT_RUN

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyro_sshmc.compiler import flow
 from pyro_sshmc.compiler.trees import named_leaves
-from pyro_sshmc.sampler.compilation import MODEL_LOCK, Engine
+from pyro_sshmc.sampler.compilation import MODEL_LOCK, Engine, Runner
 from pyro_sshmc.sampler.transitions import step_size
 from pyro_sshmc.sampler.transitions.metropolis import Metropolis
 from pyro_sshmc.sampler.transitions.state import Sample, Statistics, on_host
@@ -75,10 +75,13 @@ class Chains:
         self._warned = self._inherited = False
         self._window = Window(Sample(*(table[:0].clone() for table in memory.rows.samples)))
         self._recent: list[Tensor] = []
-        self._run = engine.eager(memory)
+        self._run = Runner(engine, memory)
         self._may_compile = settings.jit_compile is not False
-        self.compiled = False
         self._noise_block, self._rows_a_call = -1, 1
+
+    @property
+    def compiled(self) -> bool:
+        return self._run.compiled
 
     @cached_property
     def _lasting(self) -> dict[str, Tensor]:
@@ -126,13 +129,13 @@ class Chains:
     def prepare(self) -> None:
         """Compile, if the counts so far say that it pays."""
         expected = max(self._gradients, GRADIENTS_A_DRAW * self.warmup_steps)
-        on_cpu = self._start.position.device.type == "cpu"
-        if self._may_compile and (
-            self._settings.jit_compile is True or (on_cpu and expected >= WORTH_COMPILING)
-        ):
+        if self._may_compile and (self._settings.jit_compile is True or expected >= WORTH_COMPILING):
             self._may_compile = False
-            if program := self._engine.program(self._start):
-                self._run, self.compiled = program.bind(self.memory), True
+            self._run.speed_up(self._start)
+
+    def finish(self) -> None:
+        """After the last draw: check compiled code at the most extreme draws, and warn if it was wrong."""
+        self._run.holds(self._prober, warming_up=False)
 
     def _call(self, name: str, first: int, stop: int) -> None:
         self.memory.span[0], self.memory.span[1] = first, stop
@@ -194,6 +197,8 @@ class Chains:
         table = memory.rows.statistics[used].clone()
         draws = Draws(memory.rows.samples.draw[used].clone(), Statistics(*table.unbind(-1)))
         self.iteration += count
+        if not ending:
+            self._run.note(used)
         if self._may_compile:
             self._gradients += int(draws.statistics.n_steps.sum())
         if now < self.warmup_steps:
@@ -202,7 +207,17 @@ class Chains:
                 self._learn(used, began, ending)
             if self.iteration == self.warmup_steps and settings.adapt_step_size:
                 step_size.restart(memory.tuning.step_size, adapting=False)
+            if self.iteration == self.warmup_steps and not self._run.holds(self._prober, warming_up=True):
+                self._warm_up_again()
         return draws
+
+    def _warm_up_again(self) -> None:
+        self.iteration, self._rows_a_call = 0, 1
+        self.move_to(self.memory.current.draw.clone())
+        if self._settings.adapt_step_size:
+            step_size.restart(self.memory.tuning.step_size)
+        while self.iteration < self.warmup_steps:
+            self.advance(self.warmup_steps - self.iteration)
 
     def _watch(self, table: Tensor) -> None:
         self._recent.append(table)

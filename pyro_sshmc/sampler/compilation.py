@@ -1,119 +1,192 @@
-"""Compiles the dynamics once for all chains of a process, and trusts the result only if eager code agrees."""
+"""Records the dynamics once for all chains of a process, and runs them the fastest way that can be trusted."""
 
 import threading
-import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
-from pyro_sshmc.compiler import CompilationError, Program, compile_functions, flow
+from pyro_sshmc.compiler import CompilationError, compile_functions, flow
+from pyro_sshmc.compiler.detours import Host
+from pyro_sshmc.compiler.program import refusing
+from pyro_sshmc.compiler.progress import doing
+from pyro_sshmc.compiler.size import Size, measuring
 from pyro_sshmc.compiler.toolchain import ToolchainError
-from pyro_sshmc.compiler.trees import map_leaves
+from pyro_sshmc.messages import warn
 from pyro_sshmc.sampler.dynamics import Dynamics
 from pyro_sshmc.sampler.reuse import ReuseFactors
 from pyro_sshmc.sampler.transitions.state import Memory, Sample
-from pyro_sshmc.sampler.transitions.uniforms import draw_seeds
-
-Runner = Callable[[str], None]
-"""Runs one of the dynamics' functions, by name, on one memory."""
+from pyro_sshmc.sampler.verification import PLACES, Audit, Binder, Judge, Trial, compare, probe
+from pyro_sshmc.sampler.warmup.prober import Prober
 
 MODEL_LOCK = threading.RLock()
 """Pyro's stack of handlers is global, so only one thread at a time may run a model."""
+MOST_OPERATIONS = 100_000
+"""Differentiable operations in one run of the model. Recording this many takes about a minute."""
+CHEAP_OPERATIONS, AUDITED_POINTS, AUDITED_BYTES = 1500, 25, 2**23
+"""A model this small is checked at this many draws of every chain, if their workspaces fit. Others get fewer."""
+
+
+class Recording(NamedTuple):
+    bind: Binder
+    native: bool
+    judge: Judge
+    points: int
+    """At how many draws a check is cheap."""
 
 
 class Engine:
-    """The dynamics, with their compiled form once a chain has asked for it."""
+    """The dynamics, with their recorded form once a chain has asked for it."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
         self._functions = dynamics.functions()
-        self._programs: dict[int, Program | None] = {}
+        self._recordings: dict[int, Recording | None] = {}
+        self._said: set[str] = set()
+        self.audited: set[str] = set()
+        """The stages of a run at which some chain has checked the recording."""
+        self.fault: str | None = None
+        """What such a check found."""
 
-    def eager(self, memory: Memory) -> Runner:
+    def eager(self, memory: Memory, tapes: Any = None) -> Callable[[str], None]:
+        """With ``tapes``, the model's recorded operations run in its place."""
         # Matrices cannot be compared under vmap.
         reuse = self.dynamics.settings.integrator == "alternating" and len(memory.current.position) == 1
 
         def run(name: str) -> None:
-            with MODEL_LOCK, ReuseFactors() if reuse else nullcontext():
-                self._functions[name](memory)
+            token = flow.tapes.set(None if reuse else tapes)
+            try:
+                with MODEL_LOCK, ReuseFactors() if reuse else nullcontext():
+                    self._functions[name](memory)
+            finally:
+                flow.tapes.reset(token)
 
         return run
 
-    def program(self, start: Sample) -> Program | None:
-        """The program for a batch of this many chains; ``None``, after one warning, if there can be none."""
+    def say(self, topic: str, message: str, despite_flag: bool = False) -> None:
+        """Warn once of a topic."""
+        if topic not in self._said and (despite_flag or not self.dynamics.settings.ignore_jit_warnings):
+            self._said.add(topic)
+            warn(message)
+
+    def recording(self, start: Sample) -> Recording | None:
+        """For a batch of this many chains; ``None``, after one warning, if there can be none."""
         chains = len(start.position)
         with MODEL_LOCK:
-            if chains not in self._programs:
-                self._programs[chains] = None
-                try:
-                    self._programs[chains] = self._compile(start)
-                except CompilationError as error:
-                    if isinstance(error, ToolchainError) or not self.dynamics.settings.ignore_jit_warnings:
-                        warnings.warn(
-                            f"SSHMC runs this model eagerly, which is correct but much slower, because {error}. "
-                            "Pass jit_compile=False to skip the attempt.",
-                            stacklevel=2,
-                        )
-            return self._programs[chains]
+            if chains not in self._recordings:
+                with doing("preparing the model's native code"):
+                    self._recordings[chains] = self._record(start)
+            return None if self.fault else self._recordings[chains]
 
-    def _compile(self, start: Sample) -> Program:
-        if start.position.device.type != "cpu":
-            raise CompilationError(
-                f"its tensors are on {start.position.device}, and compiled code runs on the CPU"
-            )
-        program = compile_functions(self._functions, self._probe(start, 0.0))
-        for distance in (0.05, 0.5):
-            self._compare(program, self._probe(start, distance))
-        return program
-
-    def _probe(self, start: Sample, distance: float) -> Memory:
-        """Memory for a short, gentle transition from a fresh point near the start."""
-        memory = self.dynamics.allocate(len(start.position))
-        generator = torch.Generator("cpu").manual_seed(round(1000 * distance))
-        rows, tuning = memory.rows, memory.tuning
-        flow.assign((memory.current, [table[0] for table in rows.samples]), (start, start))
-        rows.noise[0].normal_(generator=generator)
-        rows.seeds[0] = draw_seeds(rows.seeds.shape[1:-1], generator)
-        rows.samples.position[0] += distance * rows.noise[0]
-        amounts = (
-            torch.empty_like(start.position).uniform_(0, distance, generator=generator) for _ in range(2)
-        )
-        flow.assign(tuning.fit, self.dynamics.rescaling.diagonal_fit(*amounts))
-        for part in (tuning.fit.coupling, tuning.fit.tempering):
-            part.uniform_(0, distance, generator=generator).div_(1 + start.position.abs().sum())
-        tuning.step_size.value.copy_(0.01 / (1 + start.gradient.abs().amax(-1)))
-        tuning.max_depth.fill_(1)
-        return memory
-
-    def _compare(self, program: Program, memory: Memory) -> None:
-        twin = map_leaves(torch.clone, memory)
-        runs = {"eager": (self.eager(memory), memory), "compiled": (program.bind(twin), twin)}
-        tolerance = program.rounding ** (1 / 3)
-        # A long trajectory of fixed length would take an eager age, and magnify rounding errors.
-        short = (self.dynamics.settings.num_steps or 0) <= 64
-        for name in ("evaluate", "survey", "advance") if short else ("evaluate", "survey"):
-            for run, own in runs.values():
-                run(name)
-                if name == "evaluate":
-                    flow.assign(own.current, [table[0] for table in own.rows.samples])
-            defined = memory.current.potential.isfinite() & memory.current.gradient.isfinite().all(-1)
-            pairs = zip(*(_results(own) for _, own in runs.values()), strict=True)
-            agree = all(_close(expected[defined], found[defined], tolerance) for expected, found in pairs)
-            if not agree or twin.current.potential[~memory.current.potential.isfinite()].isfinite().any():
+    def _record(self, start: Sample) -> Recording | None:
+        first, device = None, start.position.device
+        with measuring() as size, suppress(IndexError, RuntimeError):
+            first = Trial(self.dynamics, probe(self.dynamics, start, *PLACES[0]), self.eager)
+        try:
+            if size.recorded > MOST_OPERATIONS:
                 raise CompilationError(
-                    "compiled and eager results differ at a fresh point: the model hides a computation from "
-                    "torch, keeps state between calls, or is too ill-conditioned for its precision"
+                    f"it has {size.recorded:,} operations, and at most {MOST_OPERATIONS:,} are compiled; write its "
+                    "loops over time with pyro_sshmc.scan, and those over rows with pyro.plate"
                 )
+            if device.type == "cpu":
+                return self._compile(start, first, size)
+            if self.dynamics.settings.jit_compile is True:
+                self._say_eager(f"its tensors are on {device}, and compiled code runs on the CPU")
+        except ToolchainError as error:
+            self._say_eager(error, despite_flag=True)
+        except CompilationError as error:
+            self._say_eager(error)
+            return None
+        with suppress(CompilationError):
+            return self._tape(start, size)
+        return None
+
+    def _say_eager(self, reason: object, despite_flag: bool = False) -> None:
+        self.say(
+            "eager",
+            f"SSHMC runs this model eagerly, which is correct but much slower, because {reason}. "
+            "Pass jit_compile=False to skip the attempt.",
+            despite_flag,
+        )
+
+    def _complain(self, reason: str, share: float) -> None:
+        self.say(
+            "detours",
+            f"SSHMC leaves its compiled code at {share:.0%} of this model's points, where {reason}. It runs those "
+            "eagerly or by another recording, which is correct but slower. Choose with torch.where instead.",
+        )
+
+    def _compile(self, start: Sample, first: Trial | None, size: Size) -> Recording:
+        program = compile_functions(self._functions, probe(self.dynamics, start, 1.0, 0.0))
+        bind = partial(program.bind, host=Host(MODEL_LOCK, self._complain))
+        judge, cheap = Judge(self.dynamics, start, program.rounding), size.eager <= CHEAP_OPERATIONS
+        points = max(1, min(AUDITED_POINTS, AUDITED_BYTES // program.workspace)) if cheap else 1
+        with doing("checking the compiled model against Pyro"):
+            compare(judge, self.eager, bind, first, wanted=2 if points > 1 else 1)
+        return Recording(bind, True, judge, points)
+
+    def _tape(self, start: Sample, size: Size) -> Recording | None:
+        if size.eager > MOST_OPERATIONS:  # A tape writes a scan out.
+            return None
+        with refusing(), doing("recording the model"):
+            from pyro_sshmc.compiler.tape import Tapes
+
+            bind = partial(self.eager, tapes=Tapes())
+            bind(probe(self.dynamics, start, 1.0, 0.0))("evaluate")
+        judge = Judge(self.dynamics, start, torch.finfo(start.position.dtype).eps)
+        compare(judge, self.eager, bind, None, wanted=1)
+        return Recording(bind, False, judge, 3)
 
 
-def _results(memory: Memory) -> list[Tensor]:
-    rows = memory.rows
-    slopes = torch.cat([rows.slopes[0], rows.samples.gradient[0]], -1)
-    return [*(table[0] for table in rows.samples), slopes, rows.statistics[0]]
+class Runner:
+    """Runs the dynamics' functions, by name, on one batch's memory. It starts eagerly."""
 
+    def __init__(self, engine: Engine, memory: Memory) -> None:
+        self._engine, self._memory = engine, memory
+        self._use(None)
 
-def _close(expected: Tensor, found: Tensor, tolerance: float) -> bool:
-    known = expected.isfinite()
-    return bool((expected - found)[known].norm() <= tolerance * (1 + expected[known].norm()))
+    def _use(self, recording: Recording | None) -> None:
+        self.recording = recording
+        self._run = recording.bind(self._memory) if recording else self._engine.eager(self._memory)
+        self._audit = Audit(recording.judge, recording.points) if recording else None
+
+    @property
+    def compiled(self) -> bool:
+        return self.recording is not None and self.recording.native
+
+    def __call__(self, name: str) -> None:
+        self._run(name)
+
+    def speed_up(self, start: Sample) -> None:
+        """Go on with the engine's recording, which is made at this sample if there is none yet."""
+        self._use(self._engine.recording(start))
+
+    def note(self, rows: slice) -> None:
+        """Keep in mind, for the next check, the draws in some rows of the memory."""
+        if self._audit:
+            samples = self._memory.rows.samples
+            self._audit.note(samples.position[rows], samples.potential[rows])
+
+    def holds(self, prober: Prober, warming_up: bool) -> bool:
+        """Check the recording at the noted draws. If it is wrong, say so, and go on eagerly."""
+        engine, stage = self._engine, "warm-up" if warming_up else "draws"
+        if self._audit is None or self.recording is None:
+            return True
+        with MODEL_LOCK:
+            if not engine.fault and (self.recording.points > 1 or stage not in engine.audited):
+                engine.audited.add(stage)
+                engine.fault = self._audit.fault(prober.evaluate, self._memory.tuning.fit)
+        if not engine.fault:
+            return True
+        self._use(None)
+        outcome = (
+            "SSHMC warms up again and runs this model eagerly, which is correct but much slower, because"
+            if warming_up
+            else "The draws of this run may be WRONG. Run it again eagerly, with jit_compile=False, because"
+        )
+        engine.say(
+            stage, f"{outcome} at a draw of the {'warm-up' if warming_up else 'run'}, {engine.fault}.", True
+        )
+        return False

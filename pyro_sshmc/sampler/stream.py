@@ -142,10 +142,14 @@ class Stream:
         return Tuned.of(self._dynamics, self.chains.state() | {"current.draw": self._draw[None]}, 0)
 
     def finish(self) -> None:
-        """Warn of a change that came unnoticed, and of draws that the user's dtype cannot tell apart."""
+        """Warn of an unnoticed change, of wrong compiled code, and of draws that the user's dtype cannot tell apart."""
         watch, target = self._watch, self._target
-        if watch and not (self.doubted or watch.disturbed()) and watch.changed(self._draw):
-            self._warn_if_stale()
+        if not (watch and (self.doubted or watch.disturbed())):
+            if watch and watch.changed(self._draw):
+                self._warn_if_stale()
+            else:
+                with outside_inference_mode():
+                    self.chains.finish()
         if self._moved >= FEWEST_MOVES:
             sites = target.layout.unpack(self._moves[: self._moved])
             if coarse := [name for name in sites if too_coarse(target.to_support(name)(sites[name])).any()]:

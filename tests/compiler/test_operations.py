@@ -1,6 +1,9 @@
 """Compiled values and gradients against eager torch."""
 
 import math
+import pickle
+import random
+import shutil
 
 import pyro
 import pyro.distributions as dist
@@ -165,9 +168,14 @@ NATIVE = {
 }
 THROUGH_TORCH = {
     "large factor": lambda x: torch.linalg.cholesky(covariance(WIDE * x.flatten())).diagonal(),
-    "sorting": lambda x: x.sort(1).values * x.var() + x.roll(1, 0),
-    "spectrum": lambda x: (
-        torch.linalg.eigvalsh(covariance(x)) + covariance(x).inverse() + covariance(x).logdet()
+    "factor by blocks": lambda x: torch.linalg.cholesky(covariance(WIDE.repeat(5, 1) * x.flatten()))[
+        ::7, ::9
+    ],
+    "spectrum": lambda x: torch.linalg.eigvalsh(covariance(x)),
+    "least squares": lambda x: torch.linalg.lstsq(x.t(), x[:2].t().exp()).solution,
+    "grouped convolution": lambda x: functional.conv1d(WIDE[None, :3], x[:, None], groups=3),
+    "norms of batches": lambda x: (
+        functional.batch_norm(x, None, None, x[0], training=True) + functional.group_norm(x, 2)
     ),
     "fourier": lambda x: torch.fft.irfft(torch.fft.rfft(x) * x[:, :3]),
 }
@@ -239,6 +247,58 @@ STEPS = [
 ]
 
 
+SPARSE = (WIDE[:3, :3] * MASK[:, :3]).to_sparse()
+EDGES = torch.tensor([-0.5, 0.1, 0.7], dtype=torch.float64)
+ACTIVATIONS = (
+    "elu selu celu leaky_relu gelu silu mish hardtanh relu6 hardsigmoid hardswish softshrink hardshrink"
+)
+
+
+def square(x):
+    """Not symmetric, far from singular, and in need of pivoting."""
+    return x[:, :3].tanh() + 4 * torch.eye(3, dtype=x.dtype).roll(1, 0)
+
+
+def factor(x):
+    return torch.linalg.cholesky(covariance(x))
+
+
+def convolutions(x, y):
+    series = functional.conv1d(x[None], y.reshape(2, 3, 2), y[0, :2], stride=2, padding=2)
+    image = functional.conv2d(x[None, None], y[None, None, :2, :3], padding=(1, 2), dilation=2)
+    return series[0].sum(0) + image[0, 0]
+
+
+FURTHER_STEPS = [
+    lambda x, y: x.sort(1).values + y.sort(0, descending=True).values + x.gather(0, y.argsort(0)),
+    lambda x, y: x.median(0).values + y.topk(2).values.sum() + x.median() + x[y.argmax(0), y.argmin(0)],
+    lambda x, y: x.var(0) + y.std(1, keepdim=True) + x.var(correction=0) + sum(torch.std_mean(y, 0)),
+    lambda x, y: x.roll(1, 0) + y.roll((-1, 6), (0, 1)) * x.roll(5),
+    lambda x, y: torch.cdist(x, y + 9, 1) @ x / 40 + torch.cdist(x.t(), y.t() + 1)[1:],
+    lambda x, y: torch.cdist(WIDE[:30, :4] * x[0], y + 3)[::10] @ y,
+    lambda x, y: torch.linalg.solve(square(x), y) + torch.linalg.solve(square(y).mT, x[:, 0])[:, None],
+    lambda x, y: torch.linalg.solve(torch.stack([square(x), square(y)]), y.t(), left=False).sum(0).t(),
+    lambda x, y: square(x).inverse() @ y + square(y).det() / 64 + square(x).mT.logdet(),
+    lambda x, y: x * torch.mul(*torch.linalg.slogdet(square(y).flip(0))),
+    lambda x, y: torch.cholesky_solve(y, factor(x)) + torch.cholesky_inverse(factor(y).mT, upper=True) @ x,
+    lambda x, y: (0.999 * x.tanh()).erfinv() + torch.special.ndtri((9 * y.tanh()).sigmoid()),
+    lambda x, y: sum(getattr(functional, name)(4 * x.sin() - y) for name in ACTIVATIONS.split()) / 13,
+    lambda x, y: (
+        functional.gelu(x, approximate="tanh") + functional.prelu(x, y[0]) + functional.threshold(y, 0.1, 2)
+    ),
+    lambda x, y: functional.layer_norm(x, (4,), y[0], y[1]) + functional.layer_norm(y, (3, 4)),
+    convolutions,
+    lambda x, y: SPARSE @ x + torch.sparse.mm(SPARSE, y) + (SPARSE @ x[:, 0])[:, None] + (y.t() @ SPARSE).t(),
+    lambda x, y: x.masked_scatter(MASK, y.masked_select(~MASK[1] | MASK[0])) + x.masked_select(MASK).sum(),
+    lambda x, y: x.unfold(1, 2, 1).prod(-1) @ y + x.logcumsumexp(1) + y.norm(1, 0) + x.norm(math.inf),
+    lambda x, y: x.hypot(y) + x.tanh().exp2() + torch.special.xlog1py(x, y * y) + x.fmod(0.7),
+    lambda x, y: x.take(GROUP[:4]) + x.index_fill(0, GROUP[:1], 2) + x.index_copy(0, GROUP[:2], y[1:]),
+    lambda x, y: x[0][torch.bucketize(y.contiguous(), EDGES)] + x.sigmoid().logit(0.3),
+    lambda x, y: x[y[0, 0].abs().long() % 3] + x[..., None, (y[0, 1] > 0).long()],
+    lambda x, y: (WIDE.reshape(240, 3) * x[:, 0]).logsumexp(1)[:4] + y.logsumexp((0, 1)),
+]
+
+
 BATCH_STEPS = [
     lambda x, y: torch.linalg.cholesky(covariance(x)) * 0.5,
     lambda x, y: torch.linalg.solve_triangular(torch.linalg.cholesky(covariance(y)), x, upper=False),
@@ -280,6 +340,24 @@ def test_random_programs(steps):
     compare({"random": lambda x: follow(steps, x)}, tolerance=1e-7)
 
 
+@pytest.mark.parametrize("compiler", ["g++", "clang++"])
+def test_a_random_program_with_every_further_operation(compiler, monkeypatch):
+    if not shutil.which(compiler):
+        pytest.skip(f"{compiler} is not installed.")
+    monkeypatch.setenv("CXX", compiler)
+    generator = random.Random(compiler)
+    order = generator.sample(FURTHER_STEPS, len(FURTHER_STEPS))
+    choices = [(generator.random(), generator.random()) for _ in order]
+
+    def program(x):
+        values = [x, x.flip(0).cos()]
+        for step, pair in zip(order, choices, strict=True):
+            values.append(step(*(values[int(share * len(values))] for share in pair)).sin() + x)
+        return torch.stack(values)
+
+    assert not compare({"random": program}, tolerance=1e-7).callbacks
+
+
 @settings(max_examples=3, phases=UNSHRUNK)
 @given(programs(BATCH_STEPS))
 @example(
@@ -289,6 +367,14 @@ def test_random_programs_on_many_tiny_matrices(steps):
     compare({"random": lambda x: follow(steps, (WIDE * x.flatten()).reshape(80, 3, 3))}, tolerance=1e-7)
 
 
+def hidden_by_an_except(x):
+    try:
+        return x * x[0, 0].item()
+    except Exception:
+        return x
+
+
+@pytest.mark.filterwarnings("ignore:TypedStorage")
 @pytest.mark.parametrize(
     "function",
     [
@@ -297,12 +383,22 @@ def test_random_programs_on_many_tiny_matrices(steps):
         lambda x: x * torch.from_numpy(x.detach().numpy() ** 2),
         lambda x: x * (x.tolist()[0][0] > 50),
         lambda x: x * torch.tensor([x[0, 0].detach()]),
+        lambda x: x * torch.tensor(data=[[x[0, 0].detach()]]),
+        lambda x: x * torch.asarray([x[0, 0].detach()]),
+        lambda x: x * torch.DoubleTensor([x[0, 0].detach()]),
+        lambda x: x * x.new([x[0, 0].detach()]),
+        lambda x: x * float(f"{x[0, 0]:.17g}"),
+        lambda x: x * x.detach().storage()[0],
+        lambda x: x * pickle.loads(pickle.dumps(x.detach())),
+        hidden_by_an_except,
         lambda x: x[x > -50],
         lambda x: x + 0 * torch.randn(4),
     ],
 )
 def test_code_that_a_recording_would_freeze_is_refused(function):
-    with pytest.raises(CompilationError, match=r"torch\.where|torch\.stack|random"):
+    with pytest.raises(
+        CompilationError, match=r"(torch\.where|torch\.stack|random).*test_operations.py, line"
+    ):
         compare({"frozen": function})
 
 

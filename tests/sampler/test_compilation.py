@@ -1,7 +1,10 @@
 """Compiled against eager runs, and every way of falling back."""
 
+import ctypes
+import operator
 import sys
 import warnings
+from itertools import starmap
 
 import pyro
 import pyro.distributions as dist
@@ -9,7 +12,9 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from pyro_sshmc import SSHMC
+from pyro_sshmc import SSHMC, scan
+from pyro_sshmc.compiler import compile_functions
+from pyro_sshmc.sampler import compilation
 from pyro_sshmc.sampler.chains import Chains
 from tests.compiler.test_toolchain import hide_compilers
 from tests.sampler.support import Y, assert_matches_grid, reals, run, shrinkage
@@ -83,13 +88,16 @@ def test_the_cache_serves_new_data_but_no_other_model_and_heals(cache, eager_dra
 
 
 @pytest.mark.parametrize("is_positive", [lambda x: x > 0, lambda x: x.detach().numpy() > 0])
-def test_a_branch_on_a_value_runs_eagerly_and_is_not_frozen(is_positive):
+def test_a_branch_on_a_value_is_not_frozen_and_its_line_is_named(is_positive):
     def model():
         x = pyro.sample("x", dist.Normal(reals(0.0), 1.0))
         pyro.factor("kink", -2 * x if is_positive(x) else 0 * x)
 
-    with pytest.warns(UserWarning, match="eagerly.*torch.where"):
+    with pytest.warns(UserWarning, match="eagerly.*torch.where") as caught:
         mcmc = run(model, draws=600, warmup=100)
+    assert f"{__file__}, line {is_positive.__code__.co_firstlineno + 4 * mcmc.kernel.compiled}" in str(
+        caught[0].message
+    )
     grid = torch.linspace(-6, 6, 1201, dtype=torch.float64)
     assert_matches_grid(mcmc.get_samples()["x"], grid, -(grid**2) / 2 - 2 * grid.relu())
 
@@ -103,7 +111,73 @@ def test_a_value_that_escapes_the_recording_is_caught_by_the_comparison():
 
     _, compiled, messages = short_run(model)
     assert not compiled
-    assert "compiled and eager results differ" in messages[0]
+    assert "compiled and eager results differ in the log density of 'y'" in messages[0]
+
+
+def hinge(x):
+    """Flat near the start, and hidden from every observer."""
+    with torch._C.DisableTorchFunction():
+        return max(x.tolist() - 5, 0.0)
+
+
+def hinged(y):
+    pyro.sample(
+        "large", dist.Normal(pyro.sample("level", dist.Normal(0.0, 1.0)), 3.0), obs=1e4 * (y - y.mean())
+    )
+    pyro.factor("wall", reals(-9 * hinge(pyro.sample("x", dist.Normal(reals(0.0), 6.0)))))
+
+
+def test_a_value_that_is_frozen_far_from_the_start_is_caught_after_warm_up():
+    options = {"mcmc_options": {"initial_params": {"level": Y.mean(), "x": reals(0.0)}}, "max_tree_depth": 2}
+    with pytest.warns(UserWarning, match="warms up again.*'wall'"):
+        mcmc = run(hinged, Y, draws=30, warmup=100, **options)
+    assert not mcmc.kernel.compiled and mcmc.get_samples()["x"].max() < 6
+    with pytest.warns(UserWarning, match="may be WRONG.*'wall'"):
+        run(hinged, Y, draws=300, warmup=0, jit_compile=True, **options)
+
+
+def test_a_model_past_the_limit_is_not_recorded_but_a_scan_counts_once(monkeypatch):
+    def step(level, value):
+        return (level + value).tanh(), None
+
+    def looped(y):
+        level = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("end", sum(step(level, value)[0] for value in y))
+
+    def scanned(y):
+        pyro.factor("end", scan(step, pyro.sample("x", dist.Normal(y[0], 1.0)), y)[0])
+
+    monkeypatch.setattr(compilation, "MOST_OPERATIONS", 100)
+    assert short_run(scanned, Y.repeat(10), max_tree_depth=1)[1:] == (True, [])
+    monkeypatch.setattr(compilation, "compile_functions", None)
+    _, compiled, (message,) = short_run(looped, Y.repeat(10), max_tree_depth=1)
+    assert not compiled and "pyro_sshmc.scan" in message
+
+
+def test_without_a_compiler_the_model_is_recorded_and_not_run(monkeypatch):
+    hide_compilers(monkeypatch)
+    calls = []
+    with pytest.warns(UserWarning, match="compiler"):
+        kernel = SSHMC(lambda y: (calls.append(y), shrinkage(y)), jit_compile=True)
+        chains = Chains(kernel.driver.engine((Y,), {}, None), 0, [0], [None])
+        chains.prepare()
+    before = len(calls)
+    assert sum(chains.advance(1).statistics.n_steps for _ in range(5)) >= 5 and len(calls) == before
+
+
+def test_ctrl_c_in_native_code_reaches_the_caller_through_a_call_back():
+    """The signal is pending as the call-back starts, as it is when it has come in native code."""
+    memory = torch.eye(3), torch.zeros(3)
+    program = compile_functions({"run": lambda own: own[1].copy_(torch.linalg.eigvalsh(own[0]))}, memory)
+    execute, native = program.bind(memory), program._library.run
+    interrupt = ctypes.pythonapi.PyErr_SetInterrupt
+    program._library.run = lambda *args: list(starmap(operator.call, [(interrupt,), (native, *args)]))
+    with pytest.raises(KeyboardInterrupt):
+        execute("run")
+    assert not memory[1].any()
+    program._library.run = native
+    execute("run")
+    assert memory[1].tolist() == [1, 1, 1]
 
 
 class CountFactorisations(TorchDispatchMode):

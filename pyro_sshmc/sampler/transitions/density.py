@@ -23,6 +23,7 @@ class Density:
         self.rescaling = rescaling
         self._vectorises = True
 
+    @flow.guarded
     def over_chains(self, function: Callable[..., Tensors], args: tuple[Any, ...], like: Tensors) -> Tensors:
         """Apply a function to each chain's row of the arguments. Where it is not defined, the results are NaN."""
         chains = len(like[0])
@@ -44,6 +45,7 @@ class Density:
 
         return tuple(map(torch.stack, zip(*map(one, range(chains)), strict=True)))
 
+    @flow.guarded
     def differentiate(
         self, function: Callable[..., Tensors], by: Tensors, rest: tuple[Any, ...], like: Tensors = ()
     ) -> tuple[Tensors, Tensors]:

@@ -1,0 +1,96 @@
+"""Whatever eager code decides or raises, recorded code does too: natively, and from a tape."""
+
+import math
+
+import pyro.distributions as dist
+import pytest
+import torch
+
+from pyro_sshmc.compiler import compile_functions, detours, flow
+from pyro_sshmc.compiler.tape import Tapes
+from tests.compiler.test_operations import FURTHER_STEPS, NATIVE, THROUGH_TORCH
+
+TABLE = torch.arange(5.0, dtype=torch.float64)
+EYE = torch.eye(2, dtype=torch.float64)
+
+
+class Decider:
+    calls = 0
+
+    @flow.guarded
+    def __call__(self, x):
+        self.calls += 1
+        total = x[0].sin() if x[0] > 0 else x[0] ** 2
+        total = total + TABLE[x[1].long()]
+        total = total + dist.Exponential(TABLE[1], validate_args=True).log_prob(x[2])
+        try:
+            total = total + torch.linalg.cholesky(EYE + (1 - EYE) * x[3]).sum()
+        except torch.linalg.LinAlgError:
+            total = total - 7
+        return total + x[x > 10].sum()
+
+
+@pytest.fixture(scope="module")
+def compiled():
+    decider, memory = Decider(), (torch.full((4,), 0.5, dtype=torch.float64), TABLE[0].clone())
+    return decider, memory, compile_functions({"run": lambda own: own[1].copy_(decider(own[0]))}, memory)
+
+
+@pytest.fixture(params=["native", "tape"])
+def recorded(request, compiled):
+    decider, memory, program = compiled
+    if request.param == "tape":
+        tapes = Tapes()
+        tapes.call("key", decider, (torch.full_like(memory[0], 0.5),))
+        return decider, lambda x: tapes.call("key", decider, (x,))
+    run = program.bind(memory)
+    return decider, lambda x: (memory[0].copy_(x), run("run"), memory[1])[-1]
+
+
+@pytest.mark.parametrize(
+    ("point", "leaves"),
+    [([2, -3, 1, -0.9], False), ([-2, 0, 1, 0], True), ([2, 0, 1, 1.5], True), ([12, 4, 11, 0], True)],
+)
+def test_a_point_off_the_recorded_path_is_evaluated_eagerly(recorded, point, leaves):
+    (decider, evaluate), x = recorded, torch.tensor(point, dtype=torch.float64)
+    expected, before = decider(x), decider.calls
+    torch.testing.assert_close(evaluate(x), expected)
+    assert decider.calls - before == leaves
+
+
+@pytest.mark.parametrize(
+    ("point", "error"), [([1, 5, 1, 0], IndexError), ([1, -6, 1, 0], IndexError), ([1, 0, -1, 0], ValueError)]
+)
+def test_what_eager_code_raises_is_raised(recorded, point, error):
+    with pytest.raises(error):
+        recorded[1](torch.tensor(point, dtype=torch.float64))
+
+
+def test_a_path_that_is_often_taken_gets_a_recording_of_its_own(compiled):
+    (decider, memory, program), complaints = compiled, []
+    run = program.bind(memory, detours.Host(complain=lambda *args: complaints.append(args)))
+    before = decider.calls
+    for k in range(3 * detours.WORTH_RECORDING):
+        memory[0].copy_(torch.tensor([-1 - k / 64, 1, 1, 2]))
+        run("run")
+        assert math.isclose(memory[1], (1 + k / 64) ** 2 - 7)
+    assert decider.calls - before == detours.WORTH_RECORDING + 1
+    ((reason, share),) = complaints
+    assert "test_guards.py, line" in reason and share == 1
+
+
+def test_tapes_give_the_values_and_gradients_of_every_operation():
+    further = [lambda x, step=step: step(x, x.flip(0).cos()) for step in FURTHER_STEPS]
+    for function in (*NATIVE.values(), *THROUGH_TORCH.values(), *further):
+        calls = []
+
+        def evaluate(x, function=function, calls=calls):
+            calls.append(x := x.detach().requires_grad_())
+            value = function(x)
+            return value.detach(), torch.autograd.grad(value.sin().sum(), x)[0]
+
+        tapes = Tapes()
+        for x in torch.randn(3, 3, 4, dtype=torch.float64):
+            found = tapes.call("key", evaluate, (x,))
+        assert len(calls) == 1
+        torch.testing.assert_close(found, evaluate(x), rtol=1e-6, atol=1e-6, equal_nan=True)
