@@ -172,7 +172,7 @@ class Rescaling:
 
     def evaluate(self, placer: Placer) -> tuple[Tensor, Tensor]:
         """The potential energy, with the rescaling's Jacobian, and the draw."""
-        log_density, values, _ = self.target.run(placer, placer.own)
+        log_density, values, _ = self.target.total(placer, placer.own)
         return -sum(placer.log_jacobians, log_density), self._draw(placer, values)
 
     def draw(self, position: Tensor, fit: Fit) -> Tensor:

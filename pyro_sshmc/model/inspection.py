@@ -15,6 +15,7 @@ from pyro_sshmc.model import validity
 from pyro_sshmc.model.dataflow import DataFlow
 from pyro_sshmc.model.handler import SiteHandler, sample_sites
 from pyro_sshmc.model.observations import check_observed, warn_outside_support
+from pyro_sshmc.model.precision import WIDER
 from pyro_sshmc.model.sites import LatentSite, Message, log_prob, tensors_in, unconstrained_shape
 from pyro_sshmc.model.supports import Support, same_map, transform_for
 from pyro_sshmc.model.target import NUMERICAL_ERRORS, NothingToSample
@@ -35,6 +36,8 @@ class Structure(NamedTuple):
     like: Tensor
     dtypes: frozenset[torch.dtype]
     """Those in which the model computes with its latent values."""
+    narrowing: frozenset[str]
+    """The sites whose ``log_prob`` rounds to single precision, as that of a ``HalfCauchy(5.0)`` does."""
     stepwise: frozenset[str]
     """The sites whose support depends on a latent value with no derivative, and no change at the trial points."""
 
@@ -187,16 +190,26 @@ def _latent_site(message: Message, trial: _Trial, moving: bool) -> LatentSite:
     )
 
 
-def _dtypes(messages: Iterable[Message], flow: DataFlow) -> frozenset[torch.dtype]:
-    with flow, pyro.validation_enabled(False):
-        for site in messages:
+def _precisions(
+    messages: Mapping[str, Message], flow: DataFlow
+) -> tuple[frozenset[torch.dtype], frozenset[str]]:
+    """The ``dtypes`` and the ``narrowing`` of a structure."""
+    dtypes, narrowing = set(flow.dtypes), set()
+    if dtypes.isdisjoint(WIDER):
+        for name, site in messages.items():
+            held = {each.dtype for each in tensors_in([site["fn"], site["value"]])}.intersection(WIDER)
+            flow.dtypes.clear()
             try:
-                log_prob(site)
+                if held:
+                    with flow, pyro.validation_enabled(False):
+                        log_prob(site)
             except NUMERICAL_ERRORS:
-                pass
+                narrowing.add(name)
             except RuntimeError:  # As from a product of mixed matrices. Any other cause shows again later.
-                flow.dtypes.update(each.dtype for each in tensors_in(site["fn"]) if each.is_floating_point())
-    return frozenset(flow.dtypes)
+                dtypes |= held
+            if not flow.dtypes.isdisjoint(WIDER):
+                narrowing.add(name)
+    return frozenset(dtypes), frozenset(narrowing)
 
 
 @torch.enable_grad()
@@ -253,6 +266,6 @@ def inspect(
     dims = [frame.dim for site in messages.values() for frame in site["cond_indep_stack"] if frame.vectorized]
     return Structure(
         *(sites, trial.discrete, list(observed), gapped, watched, -min(dims, default=0), like),
-        dtypes=_dtypes(messages.values(), trial.flow),
+        *_precisions(messages, trial.flow),
         stepwise=frozenset(trial.moving - seen),
     )

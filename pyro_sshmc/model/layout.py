@@ -1,10 +1,17 @@
 """Named tensors packed into one vector."""
 
 from collections.abc import Iterable, Mapping
+from itertools import groupby
 
 import numpy as np
 import torch
 from torch import Tensor
+
+SHORTEST_RUN = 8
+
+
+def _in_runs(names: list[str], scalars: bool) -> list[list[str]]:
+    return [names] if scalars and len(names) >= SHORTEST_RUN else [[name] for name in names]
 
 
 class Layout:
@@ -16,6 +23,13 @@ class Layout:
         self.sizes = [shape.numel() for shape in shapes.values()]
         self.size = sum(self.sizes)
         self._like = like
+        self._runs = [
+            run
+            for scalars, names in groupby(shapes, lambda name: not shapes[name])
+            for run in _in_runs(list(names), scalars)
+        ]
+        """Many scalars in a row are taken together, which is one operation and not one for each."""
+        self._widths = [len(run) * shapes[run[0]].numel() for run in self._runs]
 
     def select(self, names: Iterable[str]) -> "Layout":
         """The layout of some of the sites, in this layout's order."""
@@ -25,14 +39,19 @@ class Layout:
     def unpack(self, vector: Tensor) -> dict[str, Tensor]:
         if not self.names:
             return {}
-        pieces = zip(self.shapes.items(), vector.split(self.sizes, -1), strict=True)
-        return {name: piece.reshape(vector.shape[:-1] + shape) for (name, shape), piece in pieces}
+        values: dict[str, Tensor] = {}
+        for run, piece in zip(self._runs, vector.split(self._widths, -1), strict=True):
+            parts = (
+                piece.unbind(-1) if len(run) > 1 else [piece.reshape(vector.shape[:-1] + self.shapes[run[0]])]
+            )
+            values.update(zip(run, parts, strict=True))
+        return values
 
     def pack(self, values: Mapping[str, Tensor], batch_shape: tuple[int, ...] = ()) -> Tensor:
-        pieces = [
-            values[name].to(self._like.dtype).reshape(*batch_shape, size)
-            for name, size in zip(self.names, self.sizes, strict=True)
-        ]
+        pieces = []
+        for run, width in zip(self._runs, self._widths, strict=True):
+            piece = torch.stack([values[name] for name in run], -1) if len(run) > 1 else values[run[0]]
+            pieces.append(piece.to(self._like.dtype).reshape(*batch_shape, width))
         return torch.cat(pieces, -1) if pieces else self._like.new_zeros((*batch_shape, 0))
 
     def mask(self, names: Iterable[str]) -> Tensor:

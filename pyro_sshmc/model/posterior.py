@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import pyro
@@ -19,12 +19,15 @@ from pyro_sshmc.model.handler import Finished, SiteHandler, sample_sites
 from pyro_sshmc.model.inspection import NeverRuns, Structure, ask_strategy, inspect
 from pyro_sshmc.model.precision import WIDER, Promotion
 from pyro_sshmc.model.sites import Assign, Message, Prior, log_prob
+from pyro_sshmc.model.stacking import FEWEST_STACKED, stack_sites
 from pyro_sshmc.model.supports import Support, transform_for
 from pyro_sshmc.model.target import NUMERICAL_ERRORS, Run, StructureError, Target
 from pyro_sshmc.model.validity import count_breaches, log_prob_within_bounds
 from pyro_sshmc.tensors import common_device, default_to, has_double, named_tensors, seeded, widest_dtype
 
 SUMMED_OUT = "the sum over the discrete sites"
+MOST_ADDED = 32
+"""More terms than this are summed in one operation."""
 
 
 class Posterior(Target):
@@ -126,7 +129,7 @@ class Posterior(Target):
             self.visit(assign)
 
     def trace(self, assign: Assign, whole: bool = True) -> tuple[Trace, dict[str, Tensor], dict[str, Tensor]]:
-        """Run the model: its trace, the constrained values, and each site's log-Jacobian."""
+        """Run the model: its trace, the constrained values, and the log-Jacobian of each transformed site."""
         values: dict[str, Tensor] = {}
         jacobians = {}
 
@@ -144,9 +147,9 @@ class Posterior(Target):
                     "Give it a fixed shape, and a support that does not depend on discrete sites."
                 )
             values[name] = value.to(self.sites[name].dtype)
-            if whole:
+            if whole and value is not unconstrained:
                 jacobians[name] = transform.log_abs_det_jacobian(unconstrained, value).sum()
-            elif len(values) == len(self.sites):
+            elif not whole and len(values) == len(self.sites):
                 raise Finished
             return values[name]
 
@@ -178,14 +181,34 @@ class Posterior(Target):
 
     def entries(self, site: Message) -> Tensor:
         """A traced site's log density, entry by entry. Call it in the ``context``."""
-        dtype = self.like.dtype if self._promotion else None
-        if self.structure.discrete and (labels := self.structure.watched.get(site["name"])):
-            return log_prob_within_bounds(site, labels, dtype)
-        return log_prob(site, dtype)
+        name, structure = site["name"], self.structure
+        alone = not self._promotion and name in structure.narrowing and self.like.dtype == torch.float64
+        dtype = self.like.dtype if self._promotion or alone else None
+        with Promotion() if alone else nullcontext():
+            if structure.discrete and (labels := structure.watched.get(name)):
+                return log_prob_within_bounds(site, labels, dtype)
+            return log_prob(site, dtype)
 
     def run(self, assign: Assign, own: Mapping[str, Tensor] | None = None) -> Run:
+        return self._run(assign, {} if own is None else own, stacking=False)
+
+    def total(self, assign: Assign, own: Mapping[str, Tensor] | None = None) -> Run:
+        return self._run(
+            assign,
+            {} if own is None else own,
+            stacking=len(self.sites) + len(self.not_latent) >= FEWEST_STACKED,
+        )
+
+    def _stacked(self, sites: Mapping[str, Message], own: Mapping[str, Tensor]) -> list[Message]:
+        """Sites are stacked only if they are treated alike, since each stack goes by one site's name."""
+        watched, narrowing = self.structure.watched, self.structure.narrowing
+        return stack_sites(
+            (site, (watched.get(name), name in narrowing, name in own)) for name, site in sites.items()
+        )
+
+    def _run(self, assign: Assign, own: Mapping[str, Tensor], stacking: bool) -> Run:
         trace, values, terms = self.trace(assign)
-        sites, own = sample_sites(trace), own or {}
+        sites = sample_sites(trace)
         breaches = []
         with pyro.validation_enabled(False), self.context():
             if self.structure.discrete:
@@ -198,16 +221,17 @@ class Posterior(Target):
                     if name in own:
                         breaches += self._breaches(site).values()
             else:
-                for name, site in sites.items():
+                for site in self._stacked(sites, own) if stacking else sites.values():
                     breaches += self._breaches(site).values()
-                    if name not in own:
+                    if (name := site["name"]) not in own:
                         term = self.entries(site).sum()
                         terms[name] = terms[name] + term if name in terms else term
         if self.structure.discrete:
             with pyro.validation_enabled(False), default_to(self._device):
                 terms[SUMMED_OUT] = TraceEinsumEvaluator(trace, True, self._nesting).log_prob(trace)
         terms |= own
-        total = sum(terms.values(), self.like.new_zeros(()))
+        parts = list(terms.values())
+        total = torch.stack(parts).sum() if len(parts) > MOST_ADDED else sum(parts, self.like.new_zeros(()))
         if breaches:
             breached = sum(breaches[1:], breaches[0]) > 0
             total = total + torch.where(breached, self.like.new_full((), -math.inf), 0.0)

@@ -113,6 +113,10 @@ class Target(ABC):
         ``assign`` may leave in ``own`` a site's prior log density, with its Jacobian, to stand for the model's.
         """
 
+    def total(self, assign: Assign, own: Mapping[str, Tensor] | None = None) -> Run:
+        """As ``run``, by whatever way is quickest: a term may then hold those of several sites."""
+        return self.run(assign, own)
+
     @abstractmethod
     def visit(self, assign: Assign) -> dict[str, Tensor]:
         """Like ``run``, but stop at the last latent site and return only the constrained values."""
@@ -123,7 +127,7 @@ class Target(ABC):
 
     def log_density(self, vector: Tensor) -> Tensor:
         pieces = self.layout.unpack(vector)
-        return self.run(lambda prior: pieces[prior.name]).log_density
+        return self.total(lambda prior: pieces[prior.name]).log_density
 
     def run_at_draw(self, pieces: Mapping[str, Tensor]) -> Run:
         """Evaluate the density over the values of a draw, which are constrained where the support moves."""

@@ -2,7 +2,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyro.infer.mcmc.util import initialize_model
 
@@ -46,3 +46,42 @@ def test_a_site_that_comes_and_goes_is_named():
 
     with pytest.raises(StructureError, match="'rare' is sampled in some runs"):
         Posterior(model).log_density(torch.tensor([6.0]))
+
+
+FAMILIES = [
+    (lambda u, s: dist.Normal(u, s), 0.3),
+    (lambda u, s: dist.StudentT(3.0, u.expand(2), s), -1.0),
+    (lambda u, s: dist.LogNormal(u, 2.0), 0.5),
+    (lambda u, s: dist.Beta(s, u.exp()), 0.2),
+    (lambda u, s: dist.Uniform(-9 - s, 9 + u.abs()), 0.0),
+    (lambda u, s: dist.Binomial(5, logits=u), 2.0),
+    (lambda u, s: dist.Bernoulli(u.sigmoid()), 1.0),
+    (lambda u, s: dist.Poisson(u + 2), 0.0),
+    (lambda u, s: dist.NegativeBinomial(s, logits=u), 3.0),
+]
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 1000), st.sampled_from(FAMILIES), st.sampled_from([(), (2,), (3, 2)]))
+def test_the_sites_of_a_loop_are_summed_together_to_the_same_density(seed, family, shape):
+    make, observed = family
+
+    def model(y):
+        scale = pyro.sample("scale", dist.HalfCauchy(1.0))
+        for j in range(9):
+            effect = pyro.sample(f"effect_{j}", dist.Normal(float(j % 2), scale))
+            with pyro.poutine.scale(scale=0.5 if j == 4 else 1.0):
+                pyro.sample(f"y_{j}", make(effect, scale), obs=y)
+
+    posterior = Posterior(model, (torch.full(shape, observed, dtype=torch.float64),))
+    point = torch.randn(10, generator=torch.manual_seed(seed), dtype=torch.float64).requires_grad_()
+    pieces = posterior.layout.unpack(point)
+    apart, together = (run(lambda prior: pieces[prior.name]) for run in (posterior.run, posterior.total))
+    assert (len(apart.terms), len(together.terms)) == (19, 4)
+    torch.testing.assert_close(
+        *(
+            (run.log_density, *torch.autograd.grad(run.log_density, point, retain_graph=True))
+            for run in (apart, together)
+        )
+    )
+    assert torch.equal(posterior.layout.pack(pieces), point)
