@@ -59,7 +59,8 @@ def assemble(
         return arviz.dict_to_dataset(
             {new_names[name]: array for name, array in groups[group].items()},
             attrs={"inference_library": "pyro_sshmc"},
-            coords=labels,
+            # Labels of the draws are not those of warm-up's transitions.
+            coords={dim: each for dim, each in labels.items() if dim != "draw" or "warmup" not in group},
             dims={new_names[name]: [new_dims[dim] for dim in axes[group, name]] for name in groups[group]},
             **{"default_dims" if legacy else "sample_dims": leading},
         )

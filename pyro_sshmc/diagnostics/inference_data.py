@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.diagnostics.export import assemble
-from pyro_sshmc.diagnostics.finished import ENERGY_JUMP, finished_run
+from pyro_sshmc.diagnostics.finished import ENERGY_JUMP, FinishedRun, finished_run
 from pyro_sshmc.diagnostics.pointwise import Pointwise, is_data, is_deterministic, over_draws, replay
 from pyro_sshmc.extras import require
 from pyro_sshmc.messages import listing, warn
 from pyro_sshmc.model import Posterior, Target
 from pyro_sshmc.model.sites import Message, unwrap
-from pyro_sshmc.model.target import NUMERICAL_ERRORS
 
 LARGEST_LIKELIHOOD = 2**29
 """Entries: 4 GB in double precision."""
@@ -102,6 +101,27 @@ def _log_posterior(target: Target, samples: dict[str, Tensor], sites: Mapping[st
     return over_draws(one, samples, entries)["lp"].numpy()
 
 
+def _statistics(run: FinishedRun, target: Target, sites: Mapping[str, Message]) -> dict[str, np.ndarray]:
+    columns = {name: values for name, values in run.statistics().items() if name not in (ENERGY_JUMP, "lp")}
+    if target.sites.keys() <= run.samples.keys():
+        # What a checkpoint did not keep of warm-up is NaN.
+        known = ~np.isnan(columns["diverging"])
+        chosen = {
+            name: each[torch.as_tensor(known, device="cpu")][None] for name, each in run.samples.items()
+        }
+        lp = np.full(known.shape, np.nan)
+        try:
+            if known.any():
+                lp[known] = _log_posterior(target, chosen, sites)[0]
+            columns["lp"] = lp
+        except Exception as error:  # It is the user's code, and the draws are worth having without it.
+            warn(f"to_arviz leaves out lp, because the model's density fails at a draw: {error!r}.")
+    return {
+        name: values.astype(float if np.isnan(values).any() else _TYPES.get(name, float))
+        for name, values in columns.items()
+    }
+
+
 @torch.no_grad()
 def to_arviz(
     mcmc: Any,
@@ -122,14 +142,14 @@ def to_arviz(
         An ``InferenceData`` under ArviZ 0.23, and an ``xarray.DataTree`` under ArviZ 1. Its groups are
         ``posterior``, with deterministic sites, ``sample_stats``, ``observed_data`` and ``log_likelihood``.
         In ``sample_stats``, ``lp`` is the model's log posterior over its unconstrained sites, as in Stan.
+        A run with ``save_warmup`` adds ``warmup_posterior`` and ``warmup_sample_stats``.
 
     Raises:
         ValueError: If the log-likelihood would have more than 2²⁹ entries.
     """
     require("arviz", "plot")
     run = finished_run(mcmc)
-    samples, statistics = run.samples, run.statistics()
-    target, sites, derived = run.target(), {}, {}
+    samples, target, sites, derived = run.samples, run.target(), {}, {}
     if isinstance(target, Posterior):
         first = {
             name: samples[name][0, 0] if name in samples else site.example
@@ -146,13 +166,9 @@ def to_arviz(
     for name, site in sites.items():
         if is_data(site):
             groups.add("observed_data", name, torch.as_tensor(site["value"], device="cpu").clone(), given)
-    statistics = {name: values for name, values in statistics.items() if name not in (ENERGY_JUMP, "lp")}
-    if target.sites.keys() <= samples.keys():
-        try:
-            statistics["lp"] = _log_posterior(target, samples, sites)
-        except (*NUMERICAL_ERRORS, NotImplementedError) as error:
-            warn(f"to_arviz leaves out lp, because the model's density fails at a draw: {error!r}.")
-    groups.arrays["sample_stats"] = {
-        name: values.astype(_TYPES.get(name, float)) for name, values in statistics.items()
-    }
+    groups.arrays["sample_stats"] = _statistics(run, target, sites)
+    if run.warmup is not None:
+        for name, values in run.warmup.samples.items():
+            groups.add("warmup_posterior", name, values.clone(), given)
+        groups.arrays["warmup_sample_stats"] = _statistics(run.warmup, target, sites)
     return assemble(groups.arrays, dims=groups.dims, coords={**groups.coords, **(coords or {})})

@@ -40,14 +40,34 @@ def test_the_groups_hold_the_run(long_run, tmp_path):
     assert az.from_netcdf(path).posterior.equals(data.posterior)
 
 
+def log_posterior_of_schools(group):
+    mu, tau, theta = (group[name].values for name in ("mu", "tau", "theta"))
+    each = stats.norm.logpdf(theta, mu[..., None], tau[..., None]) + stats.norm.logpdf(EFFECT, theta, ERROR)
+    return stats.norm.logpdf(mu, 0, 5) + stats.halfcauchy.logpdf(tau, 0, 5) + each.sum(-1) + np.log(tau)
+
+
 def test_lp_is_the_models_log_posterior(unbroken):
-    mu, tau, theta = (draws(unbroken)[name].numpy() for name in ("mu", "tau", "theta"))
-    schools = stats.norm.logpdf(theta, mu[..., None], tau[..., None]) + stats.norm.logpdf(
-        EFFECT, theta, ERROR
-    )
-    joint = stats.norm.logpdf(mu, 0, 5) + stats.halfcauchy.logpdf(tau, 0, 5) + schools.sum(-1)
-    found = to_arviz(unbroken, log_likelihood=False).sample_stats.lp
-    np.testing.assert_allclose(found, joint + np.log(tau), rtol=1e-6)
+    data = to_arviz(unbroken, log_likelihood=False)
+    np.testing.assert_allclose(data.sample_stats.lp, log_posterior_of_schools(data.posterior), rtol=1e-6)
+    assert "warmup_posterior" not in data
+
+
+def test_saved_warm_up_has_groups_of_its_own():
+    mcmc = run(2, 3, kernel=eager(), chain_method="sequential", save_warmup=True)
+    data = to_arviz(mcmc, coords={"school": list("ABCDEFGH"), "draw": [10, 20]})
+    theta = mcmc.get_samples(group_by_chain=True, warmup=True)["theta"]
+    np.testing.assert_array_equal(data.warmup_posterior.theta.sel(school="C"), theta[..., 2])
+    found = data.warmup_sample_stats
+    assert set(found) == set(data.sample_stats) and found.diverging.dtype == bool and found.lp.shape == (2, 3)
+    np.testing.assert_allclose(found.lp, log_posterior_of_schools(data.warmup_posterior), rtol=1e-6)
+
+
+def test_warm_up_that_a_checkpoint_did_not_keep_stays_missing(tmp_path):
+    options = {"kernel": eager(), "chain_method": "sequential", "checkpoint": tmp_path}
+    run(2, 2, **options)
+    with pytest.warns(UserWarning, match="without save_warmup"):
+        found = to_arviz(run(2, 2, save_warmup=True, **options)).warmup_sample_stats
+    assert found.lp.isnull().all() and found.diverging.isnull().all()
 
 
 def test_lp_counts_factors_and_a_support_that_moves():
