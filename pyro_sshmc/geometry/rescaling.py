@@ -18,6 +18,7 @@ from pyro_sshmc.geometry.joint import Joint
 from pyro_sshmc.geometry.plan import Plan, parents_of, sites_with
 from pyro_sshmc.geometry.priors import density_of_offset, read_geometry
 from pyro_sshmc.geometry.shapes import LARGEST_FITTED_BLOCK, Conditional, Geometry
+from pyro_sshmc.geometry.siblings import Siblings, density_of_offsets
 from pyro_sshmc.model import Layout, Prior, Target
 from pyro_sshmc.model.target import StructureError
 
@@ -58,17 +59,24 @@ class Placer:
 
     def __init__(self, rescaling: "Rescaling", coordinates: dict[str, Tensor], fit: Fit) -> None:
         self._rescaling, self._coordinates = rescaling, coordinates
-        self._curvature = rescaling.curvature_layout.unpack(fit.curvature)
-        layout = rescaling.target.layout
-        self._pull = layout.unpack(fit.pull)
+        layout, siblings = rescaling.target.layout, rescaling.siblings
+        self._curvature = siblings.gather(rescaling.curvature_layout.unpack(fit.curvature))
+        self._pull = siblings.gather(layout.unpack(fit.pull))
         if rescaling.anchors.size:
             anchors = rescaling.anchors.pack(coordinates)
-            weights, coupling = fit.log_weights(anchors).exp().unbind(), layout.unpack(fit.coupling)
-            for name, weight in zip(layout.names, weights, strict=True):
-                if name in rescaling.fitted:
-                    shift = (anchors.reshape(-1, *[1] * len(layout.shapes[name])) * coupling[name]).sum(0)
+            weights = siblings.gather(
+                dict(zip(layout.names, fit.log_weights(anchors).exp().unbind(), strict=True))
+            )
+            coupling = siblings.gather(layout.unpack(fit.coupling), 1)
+            for name in layout.names:
+                if name in rescaling.fitted and siblings.first.get(name, name) == name:
+                    weight, dims = weights[name], self._pull[name].dim()
+                    weight = weight.reshape(-1, *[1] * (dims - 1)) if weight.dim() else weight
+                    shift = (anchors.reshape(-1, *[1] * dims) * coupling[name]).sum(0)
                     self._pull[name] = weight * (self._pull[name] + shift)
                     self._curvature[name] = weight * self._curvature[name]
+        self._groups: dict[str, tuple[list[Prior], Tensor, Tensor]] = {}
+        """For each group of siblings: the priors met so far, the centre, and the distances from it."""
         self.unconstrained: dict[str, Tensor] = {}
         self.log_jacobians: list[Tensor] = []
         self.own: dict[str, Tensor] = {}
@@ -88,6 +96,8 @@ class Placer:
 
     def __call__(self, prior: Prior) -> Tensor:
         name, value = prior.name, self._coordinates[prior.name]
+        if name in self._rescaling.siblings.first:
+            return self._with_siblings(prior, self._rescaling.siblings.first[name])
         if name in self._rescaling.rescaled:
             loc, factor, shift = self.conditional(prior)
             self.log_jacobians.append(factor.log_det(value))
@@ -96,6 +106,21 @@ class Placer:
             value = self._from_centre(prior, self.geometry(prior).loc, value)
         self.unconstrained[name] = value
         return value
+
+    def _with_siblings(self, prior: Prior, first: str) -> Tensor:
+        names = self._rescaling.siblings.groups[first]
+        if first not in self._groups:
+            standard = torch.stack([self._coordinates[name] for name in names])
+            loc, factor, shift = self.conditional(prior._replace(name=first))
+            self.log_jacobians.append(factor.log_det(standard))
+            self._groups[first] = ([], loc, offsets := factor.apply(shift + standard))
+            self.unconstrained.update(zip(names, (loc + offsets).unbind(), strict=True))
+        priors, loc, offsets = self._groups[first]
+        priors.append(prior)
+        in_order = len(priors) == len(names) and [each.name for each in priors] == names
+        if in_order and (own := density_of_offsets(priors, loc, offsets)) is not None:
+            self.own |= dict.fromkeys(names, own.new_zeros(())) | {first: own}
+        return self.unconstrained[prior.name]
 
     def _from_centre(self, prior: Prior, loc: Tensor, offset: Tensor) -> Tensor:
         if (own := density_of_offset(prior, offset)) is not None:
@@ -115,6 +140,7 @@ class Rescaling:
         self.rescaled = self.moved - self.joined
         """Those among them that move by themselves."""
         self.fitted = frozenset(sites_with(plan, "rescaled", "automatic mass")) - self.joined
+        self.siblings = Siblings(target, self.rescaled)
         self.anchors = self._choose_anchors()
         self.blocked = [
             name
@@ -191,12 +217,22 @@ class Rescaling:
         The first result's derivative by ``nudge``, a vector of zeros, is the gradient of each site's own prior.
         The last result is how far rounding may have taken the two gradients.
         """
-        layout = self.target.layout
-        nudges, positions, gradients = layout.unpack(nudge), layout.unpack(draw), layout.unpack(-gradient)
-        placer = Placer(self, positions, fit)
-        own, rounding = [nudge.sum() * 0], layout.unpack(torch.zeros_like(draw))
+        layout, siblings = self.target.layout, self.siblings
+        values, placer = layout.unpack(draw), Placer(self, layout.unpack(draw), fit)
+        nudges, positions, gradients, rounding = (
+            siblings.gather(layout.unpack(each)) for each in (nudge, draw, -gradient, torch.zeros_like(draw))
+        )
+        own = [nudge.sum() * 0]
 
         def assign(prior: Prior) -> Tensor:
+            if (first := siblings.first.get(prior.name)) is None:
+                return locate(prior)
+            if first not in placer.unconstrained:
+                locate(prior._replace(name=first))
+            placer.unconstrained[prior.name] = values[prior.name]
+            return values[prior.name]
+
+        def locate(prior: Prior) -> Tensor:
             name = prior.name
             if self.target.sites[name].moving_support:
                 positions[name] = prior.transform.inv(positions[name])
@@ -219,5 +255,9 @@ class Rescaling:
         for joint, tuning in self.tuned_joints(fit, moved=True):
             _, factor, shift = joint.conditional(placer.unconstrained, tuning)
             positions |= joint.layout.unpack(factor.solve(joint.layout.pack(positions)) - shift)
-        found = (positions, placer.unconstrained, gradients)
-        return torch.stack(own).sum(), Survey(*map(layout.pack, found)), layout.pack(rounding)
+        found = (siblings.spread(positions), placer.unconstrained, siblings.spread(gradients))
+        return (
+            torch.stack(own).sum(),
+            Survey(*map(layout.pack, found)),
+            layout.pack(siblings.spread(rounding)),
+        )

@@ -13,6 +13,7 @@ from pyro_sshmc.compiler import CompilationError, flow
 from pyro_sshmc.compiler.trees import map_leaves
 from pyro_sshmc.messages import quoted
 from pyro_sshmc.model import Prior, Target
+from pyro_sshmc.model.target import Run
 from pyro_sshmc.sampler.dynamics import Dynamics
 from pyro_sshmc.sampler.transitions.state import Memory, Sample
 from pyro_sshmc.sampler.transitions.uniforms import draw_seeds
@@ -59,6 +60,14 @@ def _nudged(position: Tensor, rounding: float) -> Iterator[Tensor]:
 
 def differing_terms(target: Target, recorded_at: Tensor, draw: Tensor, rounding: float) -> list[str]:
     """The terms of the log density that a recording made at one draw gets wrong at another."""
+    # The sites of a long loop are taken apart only to name one, since recording each by itself is slow.
+    summed = _differing(target, target.total, recorded_at, draw, rounding)
+    return summed and (_differing(target, target.run, recorded_at, draw, rounding) or summed)
+
+
+def _differing(
+    target: Target, run: Callable[..., Run], recorded_at: Tensor, draw: Tensor, rounding: float
+) -> list[str]:
     names: list[str] = []
 
     def terms(point: Tensor) -> Tensor:
@@ -68,7 +77,7 @@ def differing_terms(target: Target, recorded_at: Tensor, draw: Tensor, rounding:
             value = pieces[prior.name]
             return prior.transform.inv(value) if target.sites[prior.name].moving_support else value
 
-        found = target.run(assign).terms
+        found = run(assign).terms
         names[:] = found
         return torch.stack([term.to(point.dtype) for term in found.values()])
 
