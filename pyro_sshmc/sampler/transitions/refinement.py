@@ -66,7 +66,7 @@ def refine(
         signed, (best, reversible, gradients) = zeros + search.pieces, search.result
         count, back = signed.abs(), signed < 0
         end, error, cost = simulate(select(back, best, start), 1 / signed, abs(search.pieces))
-        passes = error.abs() <= torch.where(count == 1, ROUGH, SMOOTH)
+        passes = error.abs() <= torch.where(count == 1, ROUGH, error.new_full((), SMOOTH))
         checked = back & reversible & (count < search.chosen)
         taken = search.pending & (passes | (count >= most))
         result = Refined(
