@@ -269,7 +269,11 @@ def find_joints(
     names = [name for name in cheap if name not in excluded and _is_real(target, name)]
     if target.layout.select(names).size < 2 or target.like.dtype != torch.float64:
         return []
-    carried = {name: target.sites[name].parents for name in sites_with(plan, "rescaled", "automatic mass")}
+    carried = {
+        name: target.sites[name].parents
+        for name in sites_with(plan, "rescaled", "automatic mass")
+        if plan[name].geometry != "increments"
+    }
     try:
         reading = Reading(target, names, carried)
         parts = list(_parts(reading)) if reading.pieces else []

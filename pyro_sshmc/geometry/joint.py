@@ -39,6 +39,8 @@ class Joint:
         self.size = assembly.size + self._held.size
         self.learns = bool(assembly.fitted or self._held.size)
         """Whether draws can improve the tuning."""
+        self.concave = all(piece.concave for piece in assembly.fitted)
+        """Whether the sites surely have one mode, given the others."""
         self.first_tuning: Tensor
 
     def tune(self, draws: dict[str, Tensor]) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_sshmc.geometry.ordering import ordered_sites
 from pyro_sshmc.geometry.priors import read_geometry
 from pyro_sshmc.geometry.shapes import LARGEST_EXACT_BLOCK, MOST_DENSE_ENTRIES, DenseGeometry, broadcasts_to
 from pyro_sshmc.messages import listing
@@ -24,8 +25,8 @@ class SitePlan(NamedTuple):
     Attributes:
         block: ``"hyper"`` or ``"param"``.
         treatment: ``"rescaled"``, ``"automatic mass"``, ``"given mass"`` or ``"constant mass"``.
-        geometry: The form of the prior's precision that the treatment uses, if it uses one, or ``"joint"`` for a
-            site that has a geometry only because it is joined.
+        geometry: The form of the prior's precision that the treatment uses, if it uses one; ``"joint"`` for a
+            site that has a geometry only because it is joined; or ``"increments"`` for a positive ordered vector.
         reason: Why, in words.
     """
 
@@ -152,11 +153,14 @@ def make_plan(
     if not isinstance(rescale, bool):
         target.check_names("rescale", rescale)
     params = [name for name in target.sites if name not in hyper]
-    plan = Plan()
+    plan, ordered = Plan(), ordered_sites(target) if rescale is True and not given else []
     for name, reading in _read_priors(target).items():
         block: Literal["hyper", "param"] = "hyper" if name in hyper else "param"
         if name in given:
             plan[name] = SitePlan(block, "given mass", None, f"{given[name]} names it")
+            continue
+        if name in ordered:
+            plan[name] = SitePlan(block, "rescaled", "increments", "it is positive and ordered")
             continue
         wanted = rescale if isinstance(rescale, bool) else name in rescale
         treatment, reason = _treat(target.sites[name].parents, reading, wanted, name in hyper, params)

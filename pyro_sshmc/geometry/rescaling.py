@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.geometry.joint import Joint
+from pyro_sshmc.geometry.ordering import from_increments, to_increments
 from pyro_sshmc.geometry.plan import Plan, parents_of, sites_with
 from pyro_sshmc.geometry.priors import density_of_offset, read_geometry
 from pyro_sshmc.geometry.shapes import LARGEST_FITTED_BLOCK, Conditional, Geometry
@@ -137,9 +138,10 @@ class Rescaling:
         self.centred = frozenset(name for joint in joints for name in joint.centred)
         self.moved = frozenset(sites_with(plan, "rescaled"))
         """The sites whose position is not their unconstrained value."""
-        self.rescaled = self.moved - self.joined
-        """Those among them that move by themselves."""
-        self.fitted = frozenset(sites_with(plan, "rescaled", "automatic mass")) - self.joined
+        self.ordered = [name for name, site in plan.items() if site.geometry == "increments"]
+        self.rescaled = self.moved - self.joined - {*self.ordered}
+        """Those among them that move by themselves, with their parents."""
+        self.fitted = self.rescaled | frozenset(sites_with(plan, "automatic mass")) - self.joined
         self.siblings = Siblings(target, self.rescaled)
         self.anchors = self._choose_anchors()
         self.blocked = [
@@ -182,6 +184,9 @@ class Rescaling:
     def placer(self, position: Tensor | dict[str, Tensor], fit: Fit) -> Placer:
         coordinates = self.target.layout.unpack(position) if isinstance(position, Tensor) else dict(position)
         joints, log_jacobians = list(self.tuned_joints(fit, moved=True)), []
+        for name in self.ordered:
+            coordinates[name], log_jacobian = from_increments(coordinates[name])
+            log_jacobians.append(log_jacobian)
         values = dict(coordinates)
         if any(joint.inputs & self.rescaled for joint, _ in joints):
             # No joined site is a parent of one that moves by itself, so any values will do for them.
@@ -247,6 +252,8 @@ class Rescaling:
                 rounding[name] = (
                     ABOVE_ROUNDING * torch.finfo(value.dtype).eps * digits_lost * gradients[name].abs()
                 )
+            elif name in self.ordered:
+                positions[name] = to_increments(value)
             elif name in self.centred:
                 positions[name] = value - placer.geometry(prior).loc
             return value

@@ -16,9 +16,9 @@ from pyro_sshmc.sampler.transitions import step_size
 from pyro_sshmc.sampler.transitions.metropolis import Metropolis
 from pyro_sshmc.sampler.transitions.state import Sample, Statistics, on_host
 from pyro_sshmc.sampler.transitions.uniforms import draw_seeds
-from pyro_sshmc.sampler.warmup import schedule, trouble, tuning
+from pyro_sshmc.sampler.warmup import modes, schedule, trouble, tuning
 from pyro_sshmc.sampler.warmup.prober import Prober
-from pyro_sshmc.sampler.warmup.start import find_start
+from pyro_sshmc.sampler.warmup.start import find_start, is_arbitrary
 from pyro_sshmc.sampler.warmup.window import Window, thinning
 
 WORTH_COMPILING = 1000
@@ -29,6 +29,8 @@ SECONDS_A_CALL = 0.1
 WATCH = 50
 """Transitions between looks at the step size."""
 PILOT = 12
+SETTLES = 100
+"""A shorter warm-up is still on its way in when its last window begins."""
 SHORTEST_WARM_WINDOW = 100
 """Fewer draws would replace an inherited tuning with a worse one."""
 
@@ -72,7 +74,9 @@ class Chains:
         memory.tuning.step_size.adapting.fill_(settings.adapt_step_size)
         self.iteration = 0
         self._gradients = 0
-        self._warned = self._inherited = False
+        self._warned = self._inherited = self._repeating = False
+        free = all(start is None for start in starts) and is_arbitrary(settings.init_strategy)
+        self._looks_around = schedule.look_around_at(warmup_steps) if free else None
         self._window = Window(Sample(*(table[:0].clone() for table in memory.rows.samples)))
         self._recent: list[Tensor] = []
         self._run = Runner(engine, memory)
@@ -202,32 +206,43 @@ class Chains:
         if self._may_compile:
             self._gradients += int(draws.statistics.n_steps.sum())
         if now < self.warmup_steps:
-            self._watch(table)
+            recent = self._watch(table)
             if ending:
                 self._learn(used, began, ending)
-            if self.iteration == self.warmup_steps and settings.adapt_step_size:
-                step_size.restart(memory.tuning.step_size, adapting=False)
-            if self.iteration == self.warmup_steps and not self._run.holds(self._prober, warming_up=True):
-                self._warm_up_again()
+            if self.iteration == self.warmup_steps:
+                self._end_warmup(recent)
         return draws
 
+    def _end_warmup(self, recent: Tensor) -> None:
+        """A chain that has changed its mode since its last window began has the tuning of another place."""
+        if self._settings.adapt_step_size:
+            step_size.restart(self.memory.tuning.step_size, adapting=False)
+        potentials = torch.cat([self._window.take().potential, -Statistics(*recent.unbind(-1)).lp])
+        settled = self._repeating or self.warmup_steps < SETTLES or not modes.level_shifts(potentials)
+        if not (self._run.holds(self._prober, warming_up=True) and settled):
+            self._warm_up_again()
+
     def _warm_up_again(self) -> None:
+        self._repeating = True
         self.iteration, self._rows_a_call = 0, 1
         self.move_to(self.memory.current.draw.clone())
         if self._settings.adapt_step_size:
             step_size.restart(self.memory.tuning.step_size)
         while self.iteration < self.warmup_steps:
             self.advance(self.warmup_steps - self.iteration)
+        self._repeating = False
 
-    def _watch(self, table: Tensor) -> None:
+    def _watch(self, table: Tensor) -> Tensor:
+        """Return the statistics since the last look."""
         self._recent.append(table)
         if self.iteration % WATCH == 0 or self.iteration == self.warmup_steps:
-            recent = Statistics(*torch.cat(self._recent).unbind(-1))
-            self._recent = []
+            table, self._recent = torch.cat(self._recent), []
+            recent = Statistics(*table.unbind(-1))
             # The first windows may need tiny steps to come in from a distant start.
             settled = self.iteration >= min(2 * WATCH, self.warmup_steps)
             if settled and self._settings.adapt_step_size and not self._warned:
                 self._warned = trouble.warn_if_crawling(self._dynamics, self.memory, recent, self._prober)
+        return table
 
     def _learn(self, used: slice, began: int, ending: int) -> None:
         every = thinning(ending - began, self._dynamics.target.layout.size)
@@ -237,6 +252,11 @@ class Chains:
         self._window.add(Sample(*(table[kept] for table in self.memory.rows.samples)), still_to_come)
         if self.iteration == ending:
             window, masses = self._window.take(), self._settings.adapt_mass_matrix
-            tuning.retune(self._dynamics, self.memory, window, ending - began, self._prober, masses)
+            window = tuning.retune(self._dynamics, self.memory, window, ending - began, self._prober, masses)
+            if ending == self._looks_around:
+                search = (self._prober, self._reseed(3), self.warmup_steps)
+                modes.look_around(self._dynamics, self.memory, window, *search)
+            if ending == self._ends[-1]:
+                self._window = Window(window)
             if self._settings.adapt_step_size:
                 step_size.restart(self.memory.tuning.step_size)

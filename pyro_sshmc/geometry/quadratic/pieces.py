@@ -22,6 +22,7 @@ from pyro_sshmc.geometry.quadratic.tape import Tape
 
 SECANT, LEAST_SECANT = 0.5, 1e-3
 """Weights are differences of gradients, over this share of a predictor's deviation, so that a kink counts too."""
+SHIFTS = (-1e4, -100, -10, -3, -1, 0, 1, 3, 10, 100, 1e4)
 
 
 def _over_draws(
@@ -73,6 +74,8 @@ class Piece:
     weights: sparse.csr_array | None = None
     pull: np.ndarray | None = None
     fit: Callable[[dict[str, Tensor]], tuple[sparse.csr_array, np.ndarray]] | None = None
+    concave: bool = True
+    """If not, the term may give its sites several modes."""
 
     def gaussian(self, draws: dict[str, Tensor]) -> tuple[sparse.csr_array, np.ndarray]:
         """The weights and the pull, for unconstrained draws of all sites."""
@@ -148,6 +151,15 @@ def _row_monomials(
     return by_row
 
 
+def _only_falls(gradient: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> bool:
+    """Whether no row's gradient rises as all rows grow, from far below a point to far above it."""
+    try:
+        slopes = np.array([gradient(point + shift) for shift in SHIFTS])
+    except REFUSALS:
+        return False
+    return not (np.diff(slopes, axis=0) > 1e-6 * (1 + np.abs(slopes[1:]))).any()
+
+
 def read_term(
     name: str,
     term: Term,
@@ -184,5 +196,6 @@ def read_term(
                 piece.weights, piece.pull = sparse.csr_array((len(piece.monomials),) * 2), here[rows]
         if piece.weights is None:
             piece.fit = _Secant(term, node, piece.monomials, monomials, values[node].new_empty(0))
+            piece.concave = len(term.predictors) == 1 and _only_falls(gradient, point)
         pieces.append(piece)
     return pieces

@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from pyro_sshmc.tensors import in_double
+
 CUTOFF = 1.3
 """A direction joins the mass when its scale is off by more than this factor."""
 ENTANGLED, MOST_ENTANGLED = 1.3, 8
@@ -66,7 +68,7 @@ def _eigensystem(positions: Tensor | None, gradients: Tensor, ridge: float) -> t
 
 def standardised(x: Tensor) -> Tensor:
     """Centred, in double precision, and of shape (chains, draws, coordinates)."""
-    return (x - x.mean(0)).transpose(0, 1).double()
+    return in_double((x - x.mean(0)).transpose(0, 1))
 
 
 def entangled(positions: Tensor, gradients: Tensor) -> Tensor:
@@ -121,7 +123,7 @@ def estimate_directions(
         candidates = (
             _confirmed(positions, gradients, rank) if draws >= FEWEST_TO_CONFIRM else positions[:, :0]
         )
-        candidates = candidates if hints is None else torch.cat([hints.double(), candidates], 1)
+        candidates = candidates if hints is None else torch.cat([in_double(hints), candidates], 1)
         if not candidates.shape[1]:
             return candidates, candidates.new_ones(len(candidates), 0)
         log_stretch, directions = _within(positions, gradients, candidates)

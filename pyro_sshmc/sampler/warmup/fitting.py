@@ -14,6 +14,7 @@ from pyro_sshmc.sampler.transitions.state import Memory, Sample
 from pyro_sshmc.sampler.transitions.system import System
 from pyro_sshmc.sampler.warmup.estimation import FEWEST_FOR_DIRECTIONS, matrix_ratio, spread
 from pyro_sshmc.sampler.warmup.prober import PROBE_LENGTH, Prober, probed
+from pyro_sshmc.tensors import in_double
 
 FEWEST_JOINT_DRAWS, MOST_JOINT_DRAWS = 8, 32
 PURE_SCALING = 0.98
@@ -22,7 +23,7 @@ PURE_SCALING = 0.98
 
 def _block_curvature(values: Tensor, slopes: Tensor) -> Tensor:
     """For each group, the B that solves B Cov(θ) B = Cov(g); NaN if the draws do not span the group's space."""
-    x, g = ((each - each.mean(0)).movedim(0, -2).double() for each in (values, slopes))
+    x, g = (in_double((each - each.mean(0)).movedim(0, -2)) for each in (values, slopes))
     lower, failed = torch.linalg.cholesky_ex(x.mT @ x)
     projected = (g @ lower).nan_to_num(0.0, 0.0, 0.0)
     curvature = matrix_ratio(lower, projected.mT @ projected, 0.0)

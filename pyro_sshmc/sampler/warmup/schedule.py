@@ -13,6 +13,11 @@ def window_ends(warmup_steps: int) -> list[int]:
     return [*ends[1:], last] if last >= FIRST_WINDOW else []
 
 
+def look_around_at(warmup_steps: int) -> int | None:
+    """The end of the first window by which a chain should have reached a mode."""
+    return next((end for end in window_ends(warmup_steps)[:-1] if end >= max(40, warmup_steps // 20)), None)
+
+
 def depth_limit(iteration: int, warmup_steps: int, max_depth: int) -> int:
     """Long trajectories under an untuned mass buy less than the next window's mass does."""
     return min(

@@ -85,7 +85,7 @@ def _tune_metric(system: System, side: int, metric: Metric, window: Sample, prob
         found, stretch = estimation.estimate_directions(None if conditional else x, g, hints, rank, dense)
         if found.isfinite().all() and stretch.isfinite().all():
             directions = found.new_zeros(*stretch.shape, block.size)
-            directions[..., coupled] = found
+            directions[..., coupled.to(found.device)] = found
             set_directions(metric, directions, stretch)
 
 
@@ -104,8 +104,11 @@ def _tune_length(system: System, memory: Memory, window: Sample, transitions: in
 
 def retune(
     system: System, memory: Memory, window: Sample, transitions: int, prober: Prober, masses: bool
-) -> None:
-    """Learn from a window of samples, of which the last is the current one. Without ``masses``, only the length."""
+) -> Sample:
+    """Learn from a window of samples, of which the last is the current one, and return it in the new coordinates.
+
+    Without ``masses``, only the length is learned.
+    """
     if masses:
         if system.rescaling.fitted or any(joint.learns for joint in system.rescaling.joints):
             window = refit(system, memory, window, prober)
@@ -113,3 +116,4 @@ def retune(
             _tune_metric(system, side, metric, window, prober)
     if isinstance(system.transition, Metropolis):
         _tune_length(system, memory, window, transitions)
+    return window
