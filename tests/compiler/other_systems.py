@@ -16,6 +16,7 @@ import torch
 from pyro_sshmc import SSHMC, ParallelMCMC, examples
 from pyro_sshmc.compiler import CompilationError, compilers, toolchain
 from tests.compiler.remote import RemoteLibrary
+from tests.compiler.test_loops import closing_over, filtered
 from tests.compiler.test_operations import NATIVE, THROUGH_TORCH, compare
 
 pytestmark = pytest.mark.filterwarnings("error:SSHMC")
@@ -34,7 +35,9 @@ OPERATIONS = {
         name: NATIVE[name] for name in ("functions", "gamma", "normal tails", "logistic", "choices", "groups")
     },
     **{name: NATIVE[name] for name in ("many tiny factors", "long recurrences", "likelihoods")},
-    **THROUGH_TORCH,
+    **{name: THROUGH_TORCH[name] for name in ("spectrum", "fourier")},
+    "scan": closing_over,
+    "rolled loop": lambda x: filtered(x, 110),
 }
 
 
