@@ -13,6 +13,7 @@ from pyro_sshmc.stein.kernels import DEFAULT_KERNEL, RadialKernel
 from pyro_sshmc.stein.matrix import Rows, SteinMatrix
 from pyro_sshmc.stein.sample import Sample, Scores, read_sample
 from pyro_sshmc.stein.scaling import Scaling
+from pyro_sshmc.stein.units import warn_of_units
 
 Norm = float | Callable[[Tensor], Tensor]
 
@@ -30,17 +31,21 @@ def ksd(
     """The kernel Stein discrepancy between a sample and its target (Gorham and Mackey 2017).
 
     Smaller is better. Values compare only under one target, kernel and scaling. Time grows as n²d and
-    memory as nd, also for the gradient in the points, scores and weights.
+    memory as nd, also for the gradient in the points, scores and weights. As in the paper, distances are in
+    the points' own units by default, with a warning if the target's scale is far from one.
 
     Args:
-        points: A tensor or array of shape (n, d), (chains, n, d), or (n,) for one dimension.
+        points: A tensor or array of shape (n, d), (chains, n, d), or (n,) for one dimension; or an
+            ArviZ result or an xarray array, with the dimensions ``chain`` and ``draw``.
         scores: The gradient of the target's log density at each point; or the target as a distribution;
             or its log density, up to a constant, as a torch function of one point or of a batch.
         kernel: The base kernel.
         weights: A non-negative weight for each point. They are divided by their sum.
-        scaling: The coordinates in which to measure. ``"standardize"`` divides by the points' standard
-            deviations and ``"whiten"`` by the Cholesky factor of their covariance. A vector of standard
-            deviations or a covariance matrix does the same with fixed values. Scores are transformed too.
+        scaling: The coordinates in which to measure; ``None`` keeps the points' units. ``"auto"`` takes the
+            target's own scales and strong correlations, as the points and scores show them, unless the kernel
+            was given a length. ``"standardize"`` divides by the points' standard deviations and ``"whiten"``
+            by the Cholesky factor of their covariance. A vector of standard deviations or a covariance matrix
+            does the same with fixed values. Scores are transformed too.
         norm: The norm of the per-coordinate discrepancies: an order from 1 to ``math.inf``, or a
             function of their vector.
         progress: Show a bar if the work takes over two seconds.
@@ -52,8 +57,8 @@ def ksd(
         ValueError: For mismatched shapes, an empty sample, values that are not finite or negative weights.
     """
     sample = read_sample(points, scores, weights, progress)
-    terms = _row_terms(sample, kernel, scaling, _needs_coordinates(norm), progress)
-    return _combine(terms.sum(0, keepdim=True), norm)[0].to(sample.dtype)
+    warn_of_units(sample, kernel, scaling)
+    return measure(sample, kernel, scaling, norm, progress).to(sample.dtype)
 
 
 def ksd_coordinates(
@@ -71,6 +76,7 @@ def ksd_coordinates(
         A tensor of shape (d,), whose norm is `ksd`.
     """
     sample = read_sample(points, scores, weights, progress)
+    warn_of_units(sample, kernel, scaling)
     return _root(_row_terms(sample, kernel, scaling, True, progress).sum(0)).to(sample.dtype)
 
 
@@ -92,10 +98,24 @@ def ksd_path(
         A tensor of shape (n,). It is NaN while the weights so far are all zero.
     """
     sample = read_sample(points, scores, weights, progress)
+    warn_of_units(sample, kernel, scaling)
+    return measure_prefixes(sample, kernel, scaling, norm, progress).to(sample.dtype)
+
+
+def measure(sample: Sample, kernel: RadialKernel, scaling: Scaling, norm: Norm, progress: bool) -> Tensor:
+    """`ksd` of a checked sample, in double precision."""
+    terms = _row_terms(sample, kernel, scaling, _needs_coordinates(norm), progress)
+    return _combine(terms.sum(0, keepdim=True), norm)[0]
+
+
+def measure_prefixes(
+    sample: Sample, kernel: RadialKernel, scaling: Scaling, norm: Norm, progress: bool
+) -> Tensor:
+    """`ksd_path` of a checked sample, in double precision."""
     terms = _row_terms(sample, kernel, scaling, _needs_coordinates(norm), progress)
     mass = sample.weights.cumsum(0)
     path = _combine(terms.cumsum(0), norm) / mass.masked_fill(mass == 0, 1)
-    return path.masked_fill(mass == 0, torch.nan).to(sample.dtype)
+    return path.masked_fill(mass == 0, torch.nan)
 
 
 def _needs_coordinates(norm: Norm) -> bool:

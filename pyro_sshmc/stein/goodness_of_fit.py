@@ -11,8 +11,9 @@ from pyro_sshmc.mixing import effective_size
 from pyro_sshmc.stein.arrays import Array, check_count
 from pyro_sshmc.stein.kernels import DEFAULT_KERNEL, RadialKernel
 from pyro_sshmc.stein.matrix import SteinMatrix
-from pyro_sshmc.stein.sample import Scores, read_sample
+from pyro_sshmc.stein.sample import Sample, Scores, read_sample
 from pyro_sshmc.stein.scaling import Scaling
+from pyro_sshmc.stein.units import automatic_factor, is_automatic
 
 # With b blocks no p-value can be much below 2^(1 − b).
 FEWEST_BLOCKS = 12
@@ -24,7 +25,7 @@ class KSDTestResult(NamedTuple):
 
     Attributes:
         p_value: The chance of a statistic as large, if the sample comes from the target.
-        statistic: n times the squared discrepancy, a 0-d tensor.
+        statistic: n times the squared discrepancy under the test's scaling, a 0-d tensor.
         replicates: The bootstrap's draws of the statistic.
         block_length: How many consecutive draws shared a sign; 1 if they were taken as independent.
     """
@@ -44,7 +45,7 @@ def ksd_test(
     block_length: int | None = None,
     num_bootstrap: int = 999,
     seed: int = 0,
-    scaling: Scaling = None,
+    scaling: Scaling = "auto",
     progress: bool = True,
 ) -> KSDTestResult:
     """Test the hypothesis that a sample comes from the target.
@@ -63,15 +64,16 @@ def ksd_test(
         block_length: Fixes the length of the blocks. By default a chain has 2√ESS of them, at least 12.
         num_bootstrap: The number of replicates. The least p-value is 1/(num_bootstrap + 1).
         seed: Seeds the signs. The global generator is not used.
-        scaling: As in `ksd`.
+        scaling: As in `ksd`. With the default, the result does not depend on the coordinates' units.
         progress: Show a bar if the work takes over two seconds.
     """
     check_count("num_bootstrap", num_bootstrap)
     with torch.no_grad():
         sample = read_sample(points, scores, None, progress)
         length, time = _choose_blocks(sample.points, correlated, block_length)
+        scaling, tuning = _choose_scale(sample, length) if is_automatic(scaling, kernel) else (scaling, None)
         matrix = SteinMatrix(sample, kernel, scaling)
-        fixed, signed = _signed_sums(matrix, length, num_bootstrap, seed, progress)
+        fixed, signed = _signed_sums(matrix, tuning, length, num_bootstrap, seed, progress)
         observed, flipped = signed[0], signed[1:] / _variance_kept(length, time)
         # A replicate whose signs all agree ties with the statistic, whatever the rounding.
         exceeding = int((flipped >= observed - 1e-12 * fixed.abs()).sum())
@@ -81,10 +83,31 @@ def ksd_test(
     return KSDTestResult((1 + exceeding) / (1 + num_bootstrap), statistic, replicates, length)
 
 
+def _choose_scale(sample: Sample, length: int) -> tuple[Tensor, Tensor | None]:
+    """The automatic scaling from every third block, and a mask of those rows if it depends on them.
+
+    A pair of rows that both helped to choose the kernel has no mean of zero under the target, and would raise
+    the rate of false alarms. Any other pair has. Under a normal target, all rows give the same scale.
+    """
+    factor = automatic_factor([sample])
+    tuning = torch.arange(len(sample.points), device=factor.device) // length % 3 == 1
+    if tuning.sum() > 1:
+        some = sample._replace(points=sample.points[tuning], scores=sample.scores[tuning])
+        whole, factor = factor, automatic_factor([some])
+        units = whole if whole.dim() == 1 else whole.norm(dim=1, keepdim=True)
+        if factor.shape != whole.shape or ((factor - whole).abs() > 1e-4 * units).any():
+            return _as_scaling(factor), tuning
+    return _as_scaling(factor), None
+
+
+def _as_scaling(factor: Tensor) -> Tensor:
+    return factor if factor.dim() == 1 else factor @ factor.T
+
+
 def _signed_sums(
-    matrix: SteinMatrix, length: int, count: int, seed: int, progress: bool
+    matrix: SteinMatrix, tuning: Tensor | None, length: int, count: int, seed: int, progress: bool
 ) -> tuple[Tensor, Tensor]:
-    """Σ k₀ over pairs under a block apart; and over the rest, as it is and under ``count`` draws of signs."""
+    """Σ k₀ over pairs that keep their sign; and over the rest, as it is and under ``count`` draws of signs."""
     device = matrix.rows.points.device
     block = torch.arange(matrix.size, device=device) // length
     generator = torch.Generator(device).manual_seed(seed)
@@ -96,6 +119,8 @@ def _signed_sums(
         tile = matrix.tile(matrix.rows.take(rows), matrix.rows.take(columns))
         offset = rows.start - columns.start
         distant = tile.tril(offset - length)
+        if tuning is not None:
+            distant.masked_fill_(tuning[rows, None] & tuning[columns], 0)
         near = (tile.tril(offset - 1) - distant).sum()
         left, right = block[rows], block[columns]
         if length > 1:

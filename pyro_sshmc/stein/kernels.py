@@ -110,4 +110,12 @@ class Matern32(RadialKernel):
         return (1 + root) * torch.exp(-root), -1.5 / (1 + root), -1.5 / root
 
 
+def check_kernel(kernel: object) -> None:
+    """Raise unless this is a base kernel."""
+    if not isinstance(kernel, RadialKernel):
+        raise ValueError(
+            f"kernel must be an instance such as IMQ(), Gaussian() or Matern32(), not {kernel!r}."
+        )
+
+
 DEFAULT_KERNEL = IMQ()

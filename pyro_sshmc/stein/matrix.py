@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from pyro_sshmc.stein.arrays import check_rows
+from pyro_sshmc.stein.arrays import check_squares, evenly_spaced
 from pyro_sshmc.stein.kernels import IMQ, RadialKernel
 from pyro_sshmc.stein.parallel import map_tasks
 from pyro_sshmc.stein.progress import progress_bar
@@ -24,7 +24,6 @@ from pyro_sshmc.stein.sample import Sample
 from pyro_sshmc.stein.scaling import (
     MEDIAN_POINTS,
     Scaling,
-    evenly_spaced,
     find_bandwidth,
     rescale,
     scale_factor,
@@ -37,8 +36,6 @@ CPU_TILE, ACCELERATOR_TILE = 288, 1024
 CLOSE = 2e-5
 # The most numbers in one array of differences.
 DIFFERENCES = 2**19
-# Past this, sums of squares would overflow.
-LARGEST = 1e140
 
 
 class Rows(NamedTuple):
@@ -87,13 +84,12 @@ class SteinMatrix:
         # The median stays among the points when a few lie far away. k₀ does not depend on the centre.
         some = sample.points.detach()[evenly_spaced(len(sample.points), MEDIAN_POINTS, sample.points.device)]
         points = sample.points - some.median(0).values
-        points, scores = rescale(points, sample.scores, scale_factor(scaling, points))
+        points, scores = rescale(points, sample.scores, scale_factor(scaling, kernel, points, [sample]))
         bandwidth = find_bandwidth(kernel, points)
         width, height = kernel._units()
         length = bandwidth * width
         points, scores = points / length, scores * length
-        for name, values in (("points", points), ("scores", scores)):
-            check_rows(name, values.abs() < LARGEST, "too large to square", "Mend or remove those draws.")
+        check_squares(points, scores)
         self.size, dimension = points.shape
         squares = points.square().sum(1, keepdim=True)
         offsets = -(squares + 2 * (points * scores).sum(1, keepdim=True) + dimension)

@@ -6,12 +6,12 @@ from functools import partial
 from itertools import dropwhile
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_sshmc.model import Posterior, Prior
 from pyro_sshmc.stein.arrays import Array, check_finite, check_rows
+from pyro_sshmc.stein.labelled import named_draws
 from pyro_sshmc.stein.progress import progress_bar
 from pyro_sshmc.stein.scores import BATCH, differentiate, over_rows, support_of
 from pyro_sshmc.tensors import as_tensor, common_device, named_tensors, widest_dtype
@@ -28,7 +28,8 @@ def model_scores(
     Args:
         model: A Pyro model.
         samples: The draws of every continuous latent site, as from ``MCMC.get_samples`` (grouped by chain
-            or not) or ``Predictive``. Other entries are ignored.
+            or not) or ``Predictive``; or ArviZ's ``InferenceData`` or ``DataTree``, or its posterior. Other
+            entries are ignored.
         *args: The model's arguments.
         **kwargs: The model's keyword arguments.
 
@@ -39,9 +40,10 @@ def model_scores(
     Raises:
         ValueError: For a missing or misshapen site, or a draw that is not finite or is outside its support.
     """
+    samples = named_draws(samples)
     if not isinstance(samples, Mapping):
         raise ValueError(
-            "samples must be a dict from site names to draws, such as mcmc.get_samples(), "
+            "samples must be a dict from site names to draws, such as mcmc.get_samples(), or an ArviZ result, "
             f"not {type(samples).__name__}."
         )
     posterior = _read_model(model, samples, args, kwargs)
@@ -71,7 +73,7 @@ def _read_model(
 
 
 def _is_real(draws: Any) -> bool:
-    return isinstance(draws, np.ndarray) and draws.dtype.kind == "f"
+    return getattr(getattr(draws, "dtype", None), "kind", "") == "f"
 
 
 def _read_draws(posterior: Posterior, samples: Mapping[str, Array]) -> tuple[list[Tensor], int]:

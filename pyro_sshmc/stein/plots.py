@@ -6,7 +6,7 @@ import torch
 
 from pyro_sshmc.extras import require
 from pyro_sshmc.stein.arrays import Array
-from pyro_sshmc.stein.discrepancy import Norm, ksd_path
+from pyro_sshmc.stein.discrepancy import Norm, measure_prefixes
 from pyro_sshmc.stein.kernels import DEFAULT_KERNEL, RadialKernel
 from pyro_sshmc.stein.ranking import Samples, in_common_units
 from pyro_sshmc.stein.sample import Scores, as_rows, is_target, read_sample
@@ -24,7 +24,7 @@ def plot_ksd(
     scores: Scores | None = None,
     *,
     kernel: RadialKernel = DEFAULT_KERNEL,
-    scaling: Scaling = None,
+    scaling: Scaling = "auto",
     norm: Norm = 2,
     ax: "Axes | None" = None,
     progress: bool = True,
@@ -41,8 +41,7 @@ def plot_ksd(
     with torch.no_grad():
         scaled, kernel = in_common_units(samples, scores, kernel, scaling, progress)
         paths = {
-            name: ksd_path(one.points, one.scores, kernel, one.weights, norm=norm, progress=progress).cpu()
-            for name, one in scaled.items()
+            name: measure_prefixes(one, kernel, None, norm, progress).cpu() for name, one in scaled.items()
         }
     ax = ax or pyplot.subplots()[1]
     for name, path in paths.items():

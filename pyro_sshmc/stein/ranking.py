@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import torch
 
-from pyro_sshmc.stein.arrays import Array
-from pyro_sshmc.stein.discrepancy import Norm, ksd
+from pyro_sshmc.stein.arrays import Array, evenly_spaced
+from pyro_sshmc.stein.discrepancy import Norm, measure
 from pyro_sshmc.stein.kernels import DEFAULT_KERNEL, RadialKernel
 from pyro_sshmc.stein.sample import Sample, Scores, read_sample
-from pyro_sshmc.stein.scaling import Scaling, evenly_spaced, find_bandwidth, rescale, scale_factor
+from pyro_sshmc.stein.scaling import Scaling, find_bandwidth, rescale, scale_factor
 
 Samples = Mapping[str, Array | tuple[Array, Scores] | tuple[Array, Scores, Array]]
 
@@ -34,21 +34,21 @@ def rank_samples(
     scores: Scores | None = None,
     *,
     kernel: RadialKernel = DEFAULT_KERNEL,
-    scaling: Scaling = None,
+    scaling: Scaling = "auto",
     norm: Norm = 2,
     progress: bool = True,
 ) -> list[RankedSample]:
     """Order several samples of one target by their discrepancy, the best first.
 
-    A median bandwidth or an estimated scaling comes from all the samples pooled in equal shares, so that
-    the values compare. Each sample is measured whole: more draws are a merit.
+    A median bandwidth or an estimated scaling comes from all the samples in equal shares, so that the
+    values compare within one call. Each sample is measured whole: more draws are a merit.
 
     Args:
         samples: For each name, the tuple ``(points, scores)`` or ``(points, scores, weights)``, or just
             the points if the target is given as ``scores``.
         scores: The target, as a distribution or a log-density function.
         kernel: The base kernel.
-        scaling: As in `ksd`.
+        scaling: As in `ksd`. With the default, the result does not depend on the coordinates' units.
         norm: As in `ksd`.
         progress: Show a bar if the work takes over two seconds.
     """
@@ -56,7 +56,7 @@ def rank_samples(
     with torch.no_grad():
         scaled, kernel = in_common_units(samples, scores, kernel, scaling, progress)
         for name, sample in scaled.items():
-            value = ksd(sample.points, sample.scores, kernel, sample.weights, norm=norm, progress=progress)
+            value = measure(sample, kernel, None, norm, progress)
             ranking.append(RankedSample(name, float(value), len(sample.points)))
     return sorted(ranking, key=lambda line: line.ksd)
 
@@ -75,7 +75,7 @@ def in_common_units(
     clouds = [sample.points for sample in checked.values()]
     share = min(map(len, clouds))
     pool = torch.cat([cloud[evenly_spaced(len(cloud), share, cloud.device)] for cloud in clouds])
-    factor = scale_factor(scaling, pool)
+    factor = scale_factor(scaling, kernel, pool, list(checked.values()))
     bandwidth = float(find_bandwidth(kernel, rescale(pool, pool, factor)[0]))
     scaled = {
         name: Sample(*rescale(sample.points, sample.scores, factor), sample.weights, sample.dtype)

@@ -1,24 +1,34 @@
 """The units in which distances are measured: a linear change of coordinates, and a bandwidth."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from pyro_sshmc.stein.arrays import Array, check_finite, check_rows
-from pyro_sshmc.stein.kernels import RadialKernel
+from pyro_sshmc.stein.arrays import Array, check_finite, check_rows, evenly_spaced
+from pyro_sshmc.stein.kernels import RadialKernel, check_kernel
+from pyro_sshmc.stein.sample import Sample
+from pyro_sshmc.stein.units import automatic_factor, is_automatic
 from pyro_sshmc.tensors import as_tensor
 
-Scaling = Literal["standardize", "whiten"] | Array | None
+Scaling = Literal["auto", "standardize", "whiten"] | Array | None
 MEDIAN_POINTS = 1000
 
 
-def scale_factor(scaling: Scaling, points: Tensor) -> Tensor | None:
-    """The L of the coordinates z = L⁻¹x: lower triangular, a vector if diagonal, or None for no change."""
+def scale_factor(
+    scaling: Scaling, kernel: RadialKernel, points: Tensor, samples: Sequence[Sample]
+) -> Tensor | None:
+    """The L of the coordinates z = L⁻¹x: lower triangular, a vector if diagonal, or None for no change.
+
+    ``points`` pools the ``samples``, which all get this one scaling.
+    """
+    if is_automatic(scaling, kernel):
+        return automatic_factor(samples)
     if scaling is None:
         return None
     if isinstance(scaling, str):
-        return _estimate_factor(scaling, points)
+        return None if scaling == "auto" else _estimate_factor(scaling, points)
     dimension = points.shape[1]
     given = as_tensor("scaling", scaling, points.device).double()
     if given.shape not in ((dimension,), (dimension, dimension)):
@@ -38,7 +48,9 @@ def scale_factor(scaling: Scaling, points: Tensor) -> Tensor | None:
 
 def _estimate_factor(method: str, points: Tensor) -> Tensor:
     if method not in ("standardize", "whiten"):
-        raise ValueError(f"scaling must be None, 'standardize', 'whiten' or an array, not {method!r}.")
+        raise ValueError(
+            f"scaling must be None, 'auto', 'standardize', 'whiten' or an array, not {method!r}."
+        )
     remedy = "Pass the scales as an array, or scaling=None."
     constant = (points == points[0]).all(0).nonzero()
     if len(constant):
@@ -63,18 +75,9 @@ def rescale(points: Tensor, scores: Tensor, factor: Tensor | None) -> tuple[Tens
     return torch.linalg.solve_triangular(factor.T, points, upper=True, left=False), scores @ factor
 
 
-def evenly_spaced(size: int, count: int, device: torch.device) -> Tensor:
-    """At most ``count`` distinct indices, spread from the first row to the last."""
-    count = min(count, size)
-    return torch.arange(count, device=device) * (size - 1) // max(count - 1, 1)
-
-
 def find_bandwidth(kernel: RadialKernel, points: Tensor) -> Tensor:
     """The kernel's bandwidth for these points, as a 0-d tensor."""
-    if not isinstance(kernel, RadialKernel):
-        raise ValueError(
-            f"kernel must be an instance such as IMQ(), Gaussian() or Matern32(), not {kernel!r}."
-        )
+    check_kernel(kernel)
     if kernel.bandwidth != "median":
         return torch.as_tensor(kernel.bandwidth, dtype=points.dtype, device=points.device)
     distances = torch.pdist(points[evenly_spaced(len(points), MEDIAN_POINTS, points.device)])

@@ -1,12 +1,12 @@
 """Scores, the gradients of a log density, from a distribution or a function."""
 
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from pyro_sshmc.messages import warn
 from pyro_sshmc.stein.arrays import check_rows
 from pyro_sshmc.stein.progress import progress_bar
 
@@ -101,11 +101,10 @@ def _read_distribution(target: Distribution, points: Tensor, chains: int) -> Log
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     if support is not constraints.real:
-        warnings.warn(
+        warn(
             f"scores is a distribution with the support {support}. Unless its density vanishes at the "
             "boundary, even exact draws keep a large discrepancy. model_scores avoids this by "
-            "working in unconstrained coordinates.",
-            stacklevel=5,
+            "working in unconstrained coordinates."
         )
     return lambda rows: target.log_prob(rows).reshape(len(rows), -1).sum(1)
 

@@ -18,7 +18,7 @@ def stein_thin(
     kernel: RadialKernel = DEFAULT_KERNEL,
     *,
     replace: bool = True,
-    scaling: Scaling = None,
+    scaling: Scaling = "auto",
     progress: bool = True,
 ) -> Tensor:
     """Choose m points, each the one that leaves the least discrepancy so far (Riabiz et al. 2022).
@@ -31,7 +31,7 @@ def stein_thin(
         m: How many points to choose.
         kernel: The base kernel.
         replace: Whether a row may be chosen again, which is how thinning gives it more weight.
-        scaling: As in `ksd`.
+        scaling: As in `ksd`. With the default, the result does not depend on the coordinates' units.
         progress: Show a bar if the work takes over two seconds.
 
     Returns:

@@ -9,9 +9,8 @@ from pyro_sshmc.stein.arrays import Array
 from pyro_sshmc.stein.kernels import DEFAULT_KERNEL, RadialKernel
 from pyro_sshmc.stein.matrix import SteinMatrix
 from pyro_sshmc.stein.progress import progress_bar
-from pyro_sshmc.stein.sample import Scores, as_rows, read_sample
+from pyro_sshmc.stein.sample import Scores, as_rows, read_points, read_sample
 from pyro_sshmc.stein.scaling import Scaling
-from pyro_sshmc.tensors import as_tensor
 
 MAX_POINTS = 5000
 MAX_ITERATIONS = 100
@@ -25,13 +24,14 @@ def stein_weights(
     scores: Scores,
     kernel: RadialKernel = DEFAULT_KERNEL,
     *,
-    scaling: Scaling = None,
+    scaling: Scaling = "auto",
     progress: bool = True,
 ) -> Tensor:
     """The weights that give these points the least discrepancy (Liu and Lee 2017).
 
-    They correct a biased sample as far as its points allow. Arguments are as in `ksd`. This holds
-    n × n matrices and takes time n³, so **the limit is 5,000 points**.
+    They correct a biased sample as far as its points allow. Arguments are as in `ksd`, but with the
+    default scaling the weights do not depend on the coordinates' units. This holds n × n matrices and
+    takes time n³, so **the limit is 5,000 points**.
 
     Returns:
         n non-negative weights that sum to one, chain after chain. They carry no gradient.
@@ -39,14 +39,11 @@ def stein_weights(
     Raises:
         ValueError: At once, for more than 5,000 points.
     """
-    size = len(as_rows("points", as_tensor("points", points)))
-    if size > MAX_POINTS:
-        raise ValueError(
-            f"points has {size:,} rows, past stein_weights' limit of {MAX_POINTS:,}: it needs memory n² and "
-            "time n³. Choose fewer points first, with stein_thin or by taking every k-th."
-        )
+    _check_size(len(as_rows("points", read_points(points))))
     with torch.no_grad():
         sample = read_sample(points, scores, None, progress)
+        # Chains of a scalar are known for such only once the scores are read.
+        _check_size(size := len(sample.points))
         matrix = SteinMatrix(sample, kernel, scaling)
         gram = sample.points.new_empty(size, size)
         for rows, columns in matrix.tiles("Stein matrix", progress):
@@ -57,6 +54,14 @@ def stein_weights(
         # Up to a factor, the least qᵀKq on the simplex is the least ½vᵀKv − Σv over v ≥ 0.
         weights = unit * _nonnegative_minimum(gram, unit / unit.max(), progress)
         return (weights / weights.sum()).to(sample.dtype)
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_POINTS:
+        raise ValueError(
+            f"points has {size:,} rows, past stein_weights' limit of {MAX_POINTS:,}: it needs memory n² and "
+            "time n³. Choose fewer points first, with stein_thin or by taking every k-th."
+        )
 
 
 def _nonnegative_minimum(gram: Tensor, linear: Tensor, progress: bool) -> Tensor:

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.stein.arrays import Array
-from pyro_sshmc.stein.discrepancy import ksd
+from pyro_sshmc.stein.discrepancy import measure
 from pyro_sshmc.stein.kernels import DEFAULT_KERNEL, RadialKernel
 from pyro_sshmc.stein.matrix import DIFFERENCES
 from pyro_sshmc.stein.sample import Scores, as_rows, read_sample
 from pyro_sshmc.stein.scaling import find_bandwidth
+from pyro_sshmc.stein.units import warn_of_units
 from pyro_sshmc.tensors import as_tensor
 
 
@@ -44,7 +45,8 @@ def stein_function(
         raise ValueError(
             f"at has shape {tuple(at.shape)}, but must have shape (m, {sample.points.shape[1]})."
         )
-    discrepancy = ksd(sample.points, sample.scores, kernel, sample.weights, progress=progress)
+    warn_of_units(sample, kernel, None)
+    discrepancy = measure(sample, kernel, None, 2, progress)
     width, height = kernel._units()
     length = width * find_bandwidth(kernel, sample.points)
     parts = []

@@ -35,6 +35,7 @@ def record(points, scores):
         "median": path(make_imq(points, "med")),
         "c=2, beta=-0.3, bandwidth=0.5": path(lambda *pairs: vfk0_imq(*pairs, 4 * identity, 4.0, -0.3)),
         "thinned": thin(points, scores, 30, standardize=False).tolist(),
+        "thinned by default": thin(points, scores, 30).tolist(),
     }
 
 

@@ -53,7 +53,10 @@ def test_weights_refuse_a_large_sample_before_any_work():
 
 @pytest.mark.parametrize("name", CASES)
 def test_thinning_equals_the_stein_thinning_package(name):
-    assert stein_thin(*case(*CASES[name]), 30).tolist() == json.loads(RECORD.read_text())[name]["thinned"]
+    (points, scores), recorded = case(*CASES[name]), json.loads(RECORD.read_text())[name]
+    assert stein_thin(points, scores, 30, scaling=None).tolist() == recorded["thinned"]
+    deviations = np.abs(points - points.mean(0)).mean(0)
+    assert stein_thin(points, scores, 30, scaling=deviations).tolist() == recorded["thinned by default"]
 
 
 @pytest.mark.parametrize("kernel", KERNELS[::2], ids=repr)
