@@ -214,9 +214,45 @@ def leaks() -> None:
     print(markdown_table(["after run", "memory, MB", "open files", "threads", "processes"], rows))
 
 
+def warm_starts() -> None:
+    """On nine tenths of radon. Distances are from a long cold run on those rows, in Monte Carlo errors."""
+    example = examples.radon()
+    *columns, counties = example.args
+    kept = torch.arange(len(columns[0])) % 10 != 0
+
+    def fold(*counts: int, **options: Any) -> ParallelMCMC:
+        mcmc = ParallelMCMC(SSHMC(example.model), *counts, disable_progbar=True, warn=False, **options)
+        mcmc.run(*(column[kept] for column in columns), counties)
+        return mcmc
+
+    whole, long, rows = sample("radon", 1000, 1000), fold(10_000, 1000, seed=1), []
+    for start, steps in ((None, 1000), (None, 200), (whole, 200), (whole, 50), (whole, 0)):
+        mcmc = fold(1000, steps, seed=2, warm_start=start)
+        distances = []
+        for label in POSTERIORS["radon"]:
+            a, b = (moments(quantity(label, each.get_samples(group_by_chain=True))) for each in (mcmc, long))
+            distances += [
+                abs(a[k] - b[k]) / np.hypot(a[f"{k}_error"], b[f"{k}_error"]) for k in ("mean", "sd")
+            ]
+        verdict, gradients = diagnose(mcmc), mcmc.get_statistics()["n_steps"].sum()
+        figures = [
+            float(max(distances)),
+            f"{verdict.r_hat:.3f}",
+            verdict.divergences,
+            1000 * verdict.bulk_ess / gradients,
+        ]
+        rows.append(["warm" if start else "cold", steps, *figures])
+    print(
+        markdown_table(
+            ["start", "warm-up", "distance", "R-hat", "divergences", "ESS per 1,000 gradients"], rows
+        )
+    )
+
+
 def main() -> None:
     parts = {
-        f.__name__: f for f in (processes, posteriors, methods, vectorized, checkpoints, kills, memory, leaks)
+        f.__name__: f
+        for f in (processes, posteriors, methods, vectorized, checkpoints, kills, memory, leaks, warm_starts)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(parts)}; all by default")
