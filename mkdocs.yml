@@ -26,6 +26,8 @@ nav:
   - stein.md
   - ordinal.md
   - regression.md
+  - formulas.md
+  - tables.md
   - Benchmarks:
       - benchmarks.md
       - benchmarks-peers.md

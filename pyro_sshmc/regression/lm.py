@@ -41,9 +41,9 @@ def r2_lm(
     Rows with missing values are dropped with a warning.
 
     Args:
-        formula: A formula such as `"y ~ x * C(group) + log(z)"`. Or the predictors X, as a tensor, an
-            array or a numeric DataFrame without a column of ones.
-        data: The formula's DataFrame, or the outcome y.
+        formula: A formula as in R, such as `"y ~ x * factor(group) + log(z)"`. Or the predictors X, as a
+            tensor, an array or a numeric table without a column of ones.
+        data: The formula's table, of pandas, polars or Arrow; or the outcome y.
         prior: The prior on R², or `None` for the uniform one.
         weights: A column's name or values. A row's residual variance is σ² over its weight, and rows of
             zero weight are left out.

@@ -47,7 +47,7 @@ class Expansion:
                 advice = "around a name" if isinstance(value, str) else "if it is a column's name"
                 raise ValueError(
                     f"{value!r} is no term of a formula. Write arithmetic inside I(), as in I(2 * x + 3), and "
-                    f"backticks {advice}, as in `{value}`."
+                    f"backticks {advice}, as in `{value!s}`."
                 )
             case ast.Name("."):
                 self._has_dot = True

@@ -57,6 +57,6 @@ def _explain_strange(name: Hashable, strange: list[Any], has_numbers: bool) -> s
         stray = "State"
     return (
         f"Column {name!r} holds text with no stated order: {found}. {stray} the order with "
-        f"pd.Categorical(data[{name!r}], categories=[lowest, ..., highest], ordered=True), or leave the "
-        "column out."
+        f"pd.Categorical(data[{name!r}], categories=[lowest, ..., highest], ordered=True) or a polars "
+        "Enum, or leave the column out."
     )

@@ -128,12 +128,13 @@ def doubtful_levels(levels: Iterable[object], name: Hashable) -> list[str]:
     """Notes on levels that are probably one level typed in several ways, or missing values."""
     spellings = defaultdict(list)
     for level in levels:
-        spellings[cells.fold(level)].append(level)
+        key = cells.fold(level)
+        spellings[key if cells.is_mark(key) else key.rstrip(".,;") or key].append(level)
     notes = []
     if alike := [quoted(group) for group in spellings.values() if len(group) > 1]:
         notes.append(
-            f"Levels of {name!r} differ only in case or spaces, and are treated as different: "
-            f"{'; '.join(alike[:5])}. To merge them, use .str.strip().str.lower() on the column."
+            f"Levels of {name!r} differ only in case or spaces, or by a final stop, and are treated as different: "
+            f"{'; '.join(alike[:5])}. To merge them, use .str.strip(' .,;').str.lower() on the column."
         )
     # Words such as "Unknown" make a fair level of a factor, which has no order for them to break.
     marks = [group[0] for key, group in spellings.items() if cells.is_mark(key) or not cells.words(key)]

@@ -112,7 +112,9 @@ def layout_hint(table: pd.DataFrame, name: Hashable) -> str:
     wanted = fold(name)
     if any(isinstance(label, tuple) and wanted in map(fold, label) for label in table.columns):
         return " The header has several rows: keep the one with the names, with droplevel(..., axis=1)."
-    for row, cells in enumerate(table.head(TOP_ROWS).to_numpy(dtype=object), 1):
+    # pandas makes an index of the columns for which a short first line has no names.
+    top = table.head(TOP_ROWS).reset_index(allow_duplicates=True)
+    for row, cells in enumerate(top.to_numpy(dtype=object), 1):
         if any(isinstance(cell, str) and wanted in map(fold, re.split(r"[;,|\t]", cell)) for cell in cells):
             return (
                 f" That name stands in row {row} of the data, so the file seems to have lines above its "

@@ -90,7 +90,7 @@ def is_alphabetical(levels: Sequence[object]) -> bool:
 def contradicts_meaning(levels: Sequence[object]) -> bool:
     """Whether familiar labels both rise and fall, in the order given. A scale may run either way."""
     phrases = [_phrase(level) for level in levels]
-    readings = [[ranks.get(phrase) for phrase in phrases] for ranks in _RANKS]
+    readings: list[list[float | None]] = [[ranks.get(phrase) for phrase in phrases] for ranks in _RANKS]
     readings += [_graded(phrases), [_amount(level) for level in levels]]
     known = [[rank for rank in reading if rank is not None] for reading in readings]
     steps = [after - before for before, after in pairwise(max(known, key=len))]

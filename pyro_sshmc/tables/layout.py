@@ -35,7 +35,8 @@ def refuse_stray_rows(table: pd.DataFrame, used: Iterable[int]) -> None:
             f"The table's first {rows} text such as {quoted(found, 4)} in place of observations, as a row "
             "of units or an extra header does. Read the file again without it: "
             f"pandas.read_csv(..., skiprows={list(range(1, count + 1))}), or "
-            f"polars.read_csv(..., skip_rows_after_header={count})."
+            f"polars.read_csv(..., skip_rows_after_header={count}). If the columns' names stand there, "
+            f"skip the lines above them: skiprows={count}."
         )
     bottom = table.iloc[: -_SAMPLE_ROWS - 1 : -1, chosen + others].to_numpy(dtype=object)
     count, found = _leading_text(bottom, len(chosen))
@@ -49,14 +50,16 @@ def refuse_stray_rows(table: pd.DataFrame, used: Iterable[int]) -> None:
 
 def _leading_text(block: np.ndarray, used: int) -> tuple[int, list[str]]:
     """How many rows at the top have text where the rest have numbers, and that text in the used columns."""
-    empty = pd.isna(block) | np.vectorize(cells.is_mark, otypes=[bool])(block)
-    numeric = ~empty & np.vectorize(_is_numeric, otypes=[bool])(block)
-    text = ~empty & ~numeric
+    is_text = np.vectorize(lambda cell: isinstance(cell, str), otypes=[bool])(block)
+    numeric, text = ~is_text & ~pd.isna(block), np.zeros_like(is_text)
+    codes, distinct = pd.factorize(block[is_text])
+    numeric[is_text] = np.array(list(map(_is_numeric, distinct)), dtype=bool)[codes]
+    text[is_text] = ~numeric[is_text] & ~np.array(list(map(cells.is_mark, distinct)), dtype=bool)[codes]
     depth = min(TOP_ROWS, len(block) // 2)
     of_numbers = numeric[depth:].sum(0) > 4 * text[depth:].sum(0)
     count = 0
     for row in range(depth):
-        stray = [cell for cell in block[row, text[row] & of_numbers] if not means_no_answer(cell)]
+        stray = [cell for cell in block[row, text[row] & of_numbers] if not _is_refusal(cell)]
         is_qualtrics = any(str(cell).startswith('{"ImportId"') for cell in block[row])
         if is_qualtrics or len(stray) > numeric[row, of_numbers].sum():
             count = row + 1
@@ -67,6 +70,11 @@ def _leading_text(block: np.ndarray, used: int) -> tuple[int, list[str]]:
     if of_numbers[:used].any():
         found = found & of_numbers[:used]
     return (count, list(dict.fromkeys(block[:count, :used][found]))) if found.any() else (0, [])
+
+
+def _is_refusal(cell: object) -> bool:
+    """A dash is no refusal here, since it is also the unit of a pure number."""
+    return means_no_answer(cell) and bool(cells.words(cell))
 
 
 def _is_numeric(cell: object) -> bool:
@@ -90,7 +98,10 @@ def refuse_matrix(table: pd.DataFrame) -> None:
     """Stop at a matrix of correlations or covariances, whole or as one triangle."""
     if abs(len(table) - table.shape[1]) > _MARGIN:
         return
-    values = table.apply(lambda column: column.astype(object).map(cells.number)).to_numpy(dtype=float)
+    values = np.full(table.shape, np.nan)
+    for position, (_, column) in enumerate(table.items()):
+        is_real = column.dtype.kind in "iuf"
+        values[:, position] = column.astype(float) if is_real else [cells.number(cell) for cell in column]
     filled = ~np.isnan(values).all(0)
     names, values = [str(name) for name in table.columns[filled]], values[:, filled]
     if not 2 <= len(names) <= len(values):

@@ -203,6 +203,7 @@ def test_incomplete_rows_are_dropped_and_counted():
     [
         (["yes", "Yes", "no"], "case or spaces"),
         (["no", "no\u00a0", "yes"], "case or spaces"),
+        (["no", "no.", "yes"], "final stop"),
         (["a", "b", "?"], "missing"),
     ],
 )
@@ -214,3 +215,8 @@ def test_doubtful_levels_get_a_warning(formula, values, message):
 def test_a_row_of_totals_gets_a_warning():
     with pytest.warns(UserWarning, match="last row is the sum"):
         draws("y ~ x", pd.concat([DATA, DATA.sum(numeric_only=True).to_frame().T]))
+
+
+def test_the_unit_of_the_weights_changes_only_sigma():
+    small, large = (draws("y ~ x + z", DATA, weights=factor * np.exp(DATA.z)) for factor in (1, 100))
+    pd.testing.assert_frame_equal(large, small.assign(sigma=10 * small.sigma))

@@ -88,6 +88,7 @@ def reread(data, *lines, at=1):
     [
         (reread(ITEMS, "EUR,,kg,%"), r"first row holds text such as 'EUR', .*skiprows=\[1\]"),
         (reread(ITEMS, "[m],1,[s],[kg]"), "first row holds"),
+        (reread(ITEMS, "-,-,-,-"), "first row holds"),
         (
             reread(ITEMS, "I am calm,I am kind,I am shy,I am sad", ",".join(['"{""ImportId"":1}"'] * 4)),
             r"\[1, 2\]",
@@ -115,6 +116,8 @@ def test_a_stray_cell_is_no_header_and_a_title_is_named():
         read(reread(ITEMS, "oops,1,2,3"))
     with pytest.raises(ValueError, match=r"stands in row 1 .* skiprows"):
         draws("a ~ b", reread(ITEMS, "Our survey,,,", at=0))
+    with pytest.raises(ValueError, match=r"stands in row 1 .* skiprows"):
+        draws("a ~ b", reread(ITEMS, "sep=,", at=0))
 
 
 @pytest.mark.parametrize(
