@@ -1,15 +1,18 @@
-"""Polychoric correlations and WLSMV against lavaan, and how they grow with rows and items.
+"""Polychoric correlations and WLSMV against lavaan, how they grow with rows and items, and hard fits.
 
-Run with ``python -m benchmarks.ordinal``. The comparison needs ``Rscript`` with lavaan (Debian's
-r-cran-lavaan). Both programs use one thread.
+Run with ``python -m benchmarks.ordinal [lavaan] [size] [hard]``; the default is all three. The comparison needs
+``Rscript`` with lavaan (Debian's r-cran-lavaan). Both programs use one thread.
 """
 
+import functools
+import json
 import multiprocessing
 import os
 import resource
 import shutil
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -23,16 +26,27 @@ import torch
 from pyro_sshmc.examples.datasets import load_dataset
 from pyro_sshmc.ordinal import OrdinalWarning, cfa, polychoric
 
-REPEATS = 5
+REPEATS = 3
+HARD_FITS = Path(__file__).parents[1] / "tests" / "ordinal" / "reference" / "hard_fits.json"
 LAVAAN = """
 suppressMessages(library(lavaan))
 arguments <- commandArgs(TRUE)
 data <- read.csv(arguments[1])
-repeats <- as.integer(arguments[3])
-seconds <- function(run) { run(); median(replicate(repeats, system.time(run())[["elapsed"]])) }
-correlate <- function() lavCor(data, ordered = names(data))
-fit <- function() cfa(arguments[2], data, ordered = names(data), std.lv = TRUE)
-cat(seconds(correlate), seconds(fit), fitMeasures(fit(), "chisq.scaled"))
+items <- names(data)[1:25]
+fit <- function(model, ...) suppressWarnings(cfa(model, data, ordered = items, std.lv = TRUE, ...))
+runs <- list(
+  function() lavCor(data[items], ordered = items),
+  function() fit(arguments[2]),
+  function() fit(arguments[2], group = "gender"),
+  function() fit(arguments[2], group = "gender", group.equal = c("loadings", "thresholds")),
+  function() fit(arguments[3])
+)
+invisible(runs[[2]]())
+for (run in runs) {
+  times <- numeric()
+  for (k in seq_len(as.integer(arguments[4]))) times[k] <- system.time(result <- run())[["elapsed"]]
+  cat(median(times), if (is.matrix(result)) NaN else fitMeasures(result, "chisq.scaled"), "")
+}
 """
 
 
@@ -52,21 +66,53 @@ def simple_structure(data: pd.DataFrame) -> str:
     return "; ".join(f"{f} =~ " + " + ".join(name for name in data if name[0] == f) for f in factors)
 
 
-def time_ours(data: pd.DataFrame) -> np.ndarray:
-    model = simple_structure(data)
-    return np.array([seconds(lambda: polychoric(data)), seconds(lambda: cfa(model, data, std_lv=True))])
+def against_lavaan() -> None:
+    items, people = load_dataset("bfi"), load_dataset("bfi_people")
+    data = pd.concat([items, people], axis=1).assign(female=1 * (people.gender == "female"))
+    model = simple_structure(items)
+    regression = f"{model}; A + C + E + N + O ~ female + education + age"
+    fit = functools.partial(cfa, data=data, ordered=True, std_lv=True)
+    runs = {
+        "polychoric": lambda: polychoric(items),
+        "one group": lambda: fit(model),
+        "two groups": lambda: fit(model, group="gender"),
+        "two groups, invariant": lambda: fit(model, group="gender", group_equal=["loadings", "thresholds"]),
+        "three covariates": lambda: fit(regression),
+    }
+    table = pd.DataFrame({"ours (s)": map(seconds, runs.values())}, list(runs))
+    table["our chisq"] = [np.nan, *(run().measures["chisq.scaled"] for run in list(runs.values())[1:])]
+    if shutil.which("Rscript"):
+        table[["lavaan (s)", "lavaan's chisq"]] = time_lavaan(data, model, regression)
+        table["speed-up"] = table["lavaan (s)"] / table["ours (s)"]
+    else:
+        print("Rscript was not found, so lavaan is left out.")
+    print(f"bfi, 2,800 rows × 25 items, median of {REPEATS}\n{table.round(3).to_string()}", flush=True)
 
 
-def time_lavaan(data: pd.DataFrame) -> np.ndarray:
-    """The seconds of ``lavCor`` and of ``cfa``, and the scaled chi-square."""
+def time_lavaan(data: pd.DataFrame, model: str, regression: str) -> np.ndarray:
+    """The seconds and the scaled chi-square of each run."""
     with tempfile.TemporaryDirectory() as folder:
         script, table = Path(folder, "time.R"), Path(folder, "items.csv")
         script.write_text(LAVAAN)
         data.to_csv(table, index=False)
-        command = ["Rscript", str(script), str(table), simple_structure(data), str(REPEATS)]
+        command = ["Rscript", str(script), str(table), model, regression, str(REPEATS)]
         one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         output = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=one_thread).stdout
-    return np.array(output.split(), dtype=float)
+    return np.array(output.split(), dtype=float).reshape(-1, 2)
+
+
+def hard_fits() -> None:
+    """Twenty seeded bifactor and small-sample fits, beside where lavaan's search ended."""
+    tables = {"bfi": load_dataset("bfi").dropna(), "hs3": load_dataset("holzinger_swineford_3cat")}
+    rows = []
+    for case in json.loads(HARD_FITS.read_text()):
+        data = tables[case["data"]][case["first"] - 1 :][: case["size"]]
+        began = time.perf_counter()
+        fit = cfa(case["model"], data, **{name.replace(".", "_"): v for name, v in case["options"].items()})
+        ours = (fit.converged, fit.measures["chisq"], time.perf_counter() - began)
+        rows.append((case["options"]["orthogonal"], case["size"], case["converged"], case["chisq"], *ours))
+    columns = ["bifactor", "rows", "lavaan converged", "its chisq", "we converged", "our chisq", "seconds"]
+    print(pd.DataFrame(rows, range(1, len(rows) + 1), columns).round(3).to_string(), flush=True)
 
 
 def fit_many_items() -> None:
@@ -86,25 +132,26 @@ def fit_many_items() -> None:
     print(f"  {fit}; largest error of a loading {error:.3f}")
 
 
-def main() -> None:
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore", OrdinalWarning)
+def growth() -> None:
     bfi = load_dataset("bfi")
-    table = pd.DataFrame({"ours (s)": time_ours(bfi)}, ["polychoric", "cfa, WLSMV"])
-    if shutil.which("Rscript"):
-        *table["lavaan (s)"], chisq = time_lavaan(bfi)
-        table["speed-up"] = table["lavaan (s)"] / table["ours (s)"]
-        ours = cfa(simple_structure(bfi), bfi, std_lv=True).measures["chisq.scaled"]
-        print(f"Scaled chi-square: ours {ours:.3f}, lavaan {chisq:.3f}")
-    else:
-        print("Rscript was not found, so lavaan is left out.")
-    table["10 × rows (s)"] = time_ours(bfi.sample(10 * len(bfi), replace=True, random_state=0))
-    table["growth"] = table["10 × rows (s)"] / table["ours (s)"]
-    print(f"bfi, 2,800 rows × 25 items, median of {REPEATS}\n{table.round(3).to_string()}", flush=True)
+    larger, model = bfi.sample(10 * len(bfi), replace=True, random_state=0), simple_structure(bfi)
+    times = seconds(lambda: polychoric(larger)), seconds(lambda: cfa(model, larger, std_lv=True))
+    print("bfi with ten times the rows: polychoric {:.3f} s, cfa {:.3f} s".format(*times), flush=True)
     process = multiprocessing.get_context("spawn").Process(target=fit_many_items)
     process.start()
     process.join()
-    raise SystemExit(process.exitcode)
+    if process.exitcode:
+        raise SystemExit(process.exitcode)
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", OrdinalWarning)
+    parts = {"lavaan": against_lavaan, "size": growth, "hard": hard_fits}
+    if unknown := set(sys.argv[1:]) - set(parts):
+        raise SystemExit(f"Unknown part {unknown.pop()!r}. Choose from: {', '.join(parts)}.")
+    for name in sys.argv[1:] or parts:
+        parts[name]()
 
 
 if __name__ == "__main__":

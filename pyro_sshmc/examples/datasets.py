@@ -9,8 +9,9 @@ def load_dataset(name: str) -> pd.DataFrame:
     """Read a bundled data set.
 
     Args:
-        name: ``"bfi"``, ``"clouds"``, ``"eight_schools"``, ``"german_credit"``, ``"holzinger_swineford"``
-            (also with ``"_2cat"`` or ``"_3cat"``), ``"radon"`` or ``"sp500"``.
+        name: ``"bfi"``, ``"bfi_people"`` (its respondents, row by row), ``"clouds"``, ``"eight_schools"``,
+            ``"german_credit"``, ``"holzinger_swineford"`` (also with ``"_2cat"`` or ``"_3cat"``), ``"radon"``
+            or ``"sp500"``.
     """
     folder = resources.files("pyro_sshmc.examples") / "data"
     files = {file.name.removesuffix(".csv"): file for file in folder.iterdir() if file.name.endswith(".csv")}

@@ -2,9 +2,10 @@
 
 from pyro_sshmc.ordinal.comparison import DifferenceTest, difference_test
 from pyro_sshmc.ordinal.correlations import PolychoricResult, polychoric
-from pyro_sshmc.ordinal.factor_analysis import FactorFit, cfa
+from pyro_sshmc.ordinal.factor_analysis import cfa
 from pyro_sshmc.ordinal.fitter import LeastSquaresFit, least_squares
 from pyro_sshmc.ordinal.messages import OrdinalWarning
+from pyro_sshmc.ordinal.results import FactorFit
 from pyro_sshmc.ordinal.syntax import ModelSyntaxError
 
 __all__ = [

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.messages import listing, warn
-from pyro_sshmc.ordinal.factor_analysis import FactorFit, Workings
 from pyro_sshmc.ordinal.inference import scale_and_shift, tail
 from pyro_sshmc.ordinal.messages import OrdinalWarning
 from pyro_sshmc.ordinal.moments import squared_norm
 from pyro_sshmc.ordinal.optimise import minimise
+from pyro_sshmc.ordinal.results import FactorFit, Workings
 
 
 class DifferenceTest(NamedTuple):
@@ -55,7 +55,7 @@ def difference_test(first: FactorFit, second: FactorFit) -> DifferenceTest:
             f"The fits use {general.estimator.name} and {restricted.estimator.name}. Use one estimator for "
             "both."
         )
-    order = _alignment(general, restricted, first.n == second.n)
+    order = _alignment(general, restricted)
     df = int(restricted.solution.test["df"] - general.solution.test["df"])
     if df == 0:
         raise ValueError(
@@ -82,21 +82,23 @@ def difference_test(first: FactorFit, second: FactorFit) -> DifferenceTest:
     return DifferenceTest(chisq, df, tail(chisq, df), method)
 
 
-def _alignment(general: Workings, restricted: Workings, same_rows: bool) -> list[int]:
+def _alignment(general: Workings, restricted: Workings) -> list[int]:
     """Where each of the general model's statistics is among the restricted model's."""
-    if unshared := set(general.structure.model.items) ^ set(restricted.structure.model.items):
+    one, other = general.structure.layout, restricted.structure.layout
+    if unshared := set(one.responses + one.covariates) ^ set(other.responses + other.covariates):
         raise ValueError(
-            f"Only one of the models has {listing(sorted(unshared))}. Nested models need the same items: "
-            "keep an item in both, and fix its loading to zero in one."
+            f"Only one of the models has {listing(sorted(map(str, unshared)))}. Nested models need the same "
+            "columns: keep a column in both, and fix its loading or its effect to zero in one."
         )
-    positions = {frozenset(name.split("~~")): k for k, name in enumerate(restricted.moments.names)}
-    order = [positions.get(frozenset(name.split("~~")), -1) for name in general.moments.names]
-    same_values = torch.allclose(general.moments.statistics, restricted.moments.statistics[order], atol=1e-6)
-    if not (same_rows and same_values and len(order) == len(positions)):
-        raise ValueError(
-            "The fits are to different data. Fit both to one table, with the same missing= option."
-        )
-    return order
+    positions = {(op, frozenset((lhs, rhs))): k for k, (lhs, op, rhs) in enumerate(other.keys)}
+    within = [positions.get((op, frozenset((lhs, rhs))), -1) for lhs, op, rhs in one.keys]
+    if general.moments.rows == restricted.moments.rows and sorted(within) == list(range(len(other))):
+        order = [group * len(one) + k for group in range(len(general.moments.rows)) for k in within]
+        if torch.allclose(general.moments.statistics, restricted.moments.statistics[order], atol=1e-6):
+            return order
+    raise ValueError(
+        "The fits are to different data. Fit both to one table, with the same missing=, ordered= and group=."
+    )
 
 
 def _check_nested(general: Workings, implied: Tensor) -> list[str]:
@@ -118,5 +120,5 @@ def _difference_traces(general: Workings, restricted_slopes: Tensor) -> tuple[fl
     basis, triangle = torch.linalg.qr(moments.whiten(span.T).T)
     shared = triangle @ span.T @ restricted_slopes.T
     extra = torch.linalg.qr(shared, mode="complete").Q[:, len(restricted_slopes) :]
-    projected = moments.whitened_root @ (basis @ extra)
+    projected = torch.cat(moments.project(basis @ extra))
     return squared_norm(projected), squared_norm(projected.T @ projected)

@@ -1,6 +1,5 @@
 """Polychoric and tetrachoric correlations."""
 
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,15 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from pyro_sshmc.messages import warn
-from pyro_sshmc.ordinal.items import MAX_CATEGORIES, Items, pair_matrix, read_items
+from pyro_sshmc.ordinal.items import MAX_CATEGORIES, read_items
 from pyro_sshmc.ordinal.joint import check_size, joint_likelihood
+from pyro_sshmc.ordinal.layout import Layout
 from pyro_sshmc.ordinal.messages import NOT_CONVERGED, OrdinalWarning, choose
 from pyro_sshmc.ordinal.report import heat_map
-from pyro_sshmc.ordinal.two_step import check_correlations, two_step
+from pyro_sshmc.ordinal.sample import sample_of_items
+from pyro_sshmc.ordinal.two_step import TwoStep, check_correlations
 from pyro_sshmc.tables.frames import as_table
 from pyro_sshmc.tables.missing import MissingCodes
 
@@ -96,27 +96,29 @@ def polychoric(
     joint = choose("method", method, ["two-step", "joint"]) == "joint"
     notes: list[str] = []
     items = read_items(*as_table(data), missing, max_categories, notes, missing_codes)
+    sample, rows = sample_of_items(items), len(items.codes)
+    layout, inflation = sample.layout, rows / (rows - 1)
     log_likelihood, converged = None, True
     covariance: Callable[[], Tensor]
     if joint:
-        check_size(items)
+        check_size(layout)
         # The joint likelihood corrects no cell, so the notes on its starting values do not apply.
-        maximum = joint_likelihood(two_step(items, []), notes)
+        maximum = joint_likelihood(sample, TwoStep(sample, [], inflation), notes)
         statistics, variances, covariance = maximum.statistics, maximum.acov.diagonal(), maximum.covariance
         log_likelihood, converged = maximum.log_likelihood, maximum.converged
     else:
-        estimates = two_step(items, notes)
+        estimates = TwoStep(sample, notes, inflation)
         statistics, variances, covariance = estimates.statistics, estimates.variances, estimates.covariance
-    notes += check_correlations(items, statistics)
+    notes += check_correlations(layout, statistics)
     warn(*notes, category=OrdinalWarning)
     return PolychoricResult(
-        corr=correlation_table(items.names, statistics, 1.0),
-        se=correlation_table(items.names, variances.sqrt(), 0.0),
-        thresholds=_threshold_table(items, statistics),
-        threshold_se=_threshold_table(items, variances.sqrt()),
-        statistics=pd.Series(statistics.cpu().numpy(), items.statistic_names()),
+        corr=_correlation_table(layout, statistics, 1.0),
+        se=_correlation_table(layout, variances.sqrt(), 0.0),
+        thresholds=_threshold_table(layout, statistics),
+        threshold_se=_threshold_table(layout, variances.sqrt()),
+        statistics=pd.Series(statistics.cpu().numpy(), layout.names),
         categories=dict(zip(items.names, items.categories, strict=True)),
-        n=len(items.codes),
+        n=rows,
         log_likelihood=log_likelihood,
         converged=converged,
         warnings=tuple(notes),
@@ -124,13 +126,11 @@ def polychoric(
     )
 
 
-def correlation_table(names: list[Any], statistics: Tensor, diagonal: float) -> pd.DataFrame:
-    """The correlations at the end of a vector of statistics, as a labelled matrix."""
-    matrix = pair_matrix(statistics[-math.comb(len(names), 2) :], len(names), diagonal)
-    return pd.DataFrame(matrix.cpu().numpy(), names, names)
+def _correlation_table(layout: Layout, statistics: Tensor, diagonal: float) -> pd.DataFrame:
+    matrix = layout.covariance(statistics, diagonal)
+    return pd.DataFrame(matrix.cpu().numpy(), layout.responses, layout.responses)
 
 
-def _threshold_table(items: Items, statistics: Tensor) -> pd.DataFrame:
-    mask = items.threshold_mask()
-    table = torch.full_like(mask, np.nan, dtype=statistics.dtype).masked_scatter(mask, statistics)
-    return pd.DataFrame(table.cpu().numpy(), items.names, [f"t{k}" for k in range(1, items.width)])
+def _threshold_table(layout: Layout, statistics: Tensor) -> pd.DataFrame:
+    table = layout.by_response(layout.split(statistics).locations, np.nan)
+    return pd.DataFrame(table.cpu().numpy(), layout.responses, [f"t{k + 1}" for k in range(table.shape[1])])

@@ -90,7 +90,7 @@ def least_squares(
     problem = _problem(implied, start, count)
     names = names or [f"statistic {k}" for k in range(count)]
     root = covariance_root(covariance.double())
-    moments = Moments(statistics.double(), root, method.weighting, 1 if n is None else n - 1, names)
+    moments = Moments(statistics.double()[None], [root], method.weighting, [2 if n is None else n], names)
     flat = start.double().flatten()
     check_identified(problem, moments, flat)
     solution = infer(problem, moments, minimise(problem, moments, flat, max_iterations), method)

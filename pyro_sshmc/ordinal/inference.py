@@ -66,7 +66,8 @@ def infer(
     loose = undetermined(problem, whitened)
     if loose:
         basis, triangle = basis * math.nan, triangle * math.nan
-    projected = moments.whitened_root @ basis
+    blocks = moments.project(basis)
+    projected = torch.cat(blocks)
     influence = torch.linalg.solve_triangular(triangle, projected.T, upper=True).T
     vcov = influence.T @ influence if robust else torch.cholesky_inverse(triangle, upper=True)
     df = slopes.shape[1] - slopes.shape[0]
@@ -79,7 +80,9 @@ def infer(
         if df > 0 and estimator.adjustment == "mean":
             scaled, factor = chisq * df / trace, trace / df
         elif df > 0:
-            cross = squared_norm(moments.whitened_root.T @ projected)
+            cross = sum(
+                squared_norm(z.T @ block) for z, block in zip(moments.whitened_roots, blocks, strict=True)
+            )
             square = moments.trace_of_square - 2 * cross + squared_norm(projected.T @ projected)
             scaled, factor = scale_and_shift(chisq, df, trace, square)
         test |= {"chisq.scaled": scaled, "df.scaled": df, "pvalue.scaled": tail(scaled, df)}
@@ -89,7 +92,7 @@ def infer(
         if loose
         else "Simplify the model, give other starting values or raise max_iterations."
     )
-    notes = [] if converged else [f"{NOT_CONVERGED} {cause}"]
+    notes = [minimum.note] * bool(minimum.note) if converged else [f"{NOT_CONVERGED} {minimum.note or cause}"]
     implied = problem.implied(minimum.parameters)
     return Solution(minimum.parameters, implied, slopes, influence, vcov, test, trace, notes, converged)
 

@@ -39,36 +39,6 @@ class Items(NamedTuple):
         """The largest number of categories."""
         return max(self.sizes, default=0)
 
-    def pair_names(self, chosen: Tensor) -> str:
-        """List the pairs that a mask over all pairs picks."""
-        first, second = pair_indices(len(self.names), chosen.device)[:, chosen].tolist()
-        return listing(f"({self.names[i]}, {self.names[j]})" for i, j in zip(first, second, strict=True))
-
-    def statistic_names(self) -> list[str]:
-        """Labels for the thresholds, item by item, and then for the correlations."""
-        sizes = zip(self.names, self.sizes, strict=True)
-        thresholds = [f"{name}|t{k}" for name, size in sizes for k in range(1, size)]
-        return thresholds + [f"{a}~~{b}" for i, a in enumerate(self.names) for b in self.names[i + 1 :]]
-
-    def threshold_mask(self) -> Tensor:
-        """Which entries of an items × (width − 1) array are thresholds, the rest being padding."""
-        last = self.codes.new_tensor(self.sizes)[:, None] - 1
-        return torch.arange(self.width - 1, device=self.codes.device) < last
-
-
-def pair_indices(count: int, device: torch.device) -> Tensor:
-    """The first and the second item of each pair, in the order (0, 1), (0, 2), …, (1, 2), …."""
-    return torch.triu_indices(count, count, 1, device=device)
-
-
-def pair_matrix(values: Tensor, count: int, diagonal: float) -> Tensor:
-    """Symmetric matrices from the values of the pairs, which run along the last dimension."""
-    first, second = pair_indices(count, values.device)
-    matrix = values.new_full((*values.shape[:-1], count, count), diagonal)
-    matrix[..., first, second] = values
-    matrix[..., second, first] = values
-    return matrix
-
 
 class Survey(NamedTuple):
     """The usable rows of a table. ``used`` marks them among the rows that were given."""
@@ -79,17 +49,6 @@ class Survey(NamedTuple):
     group_labels: list[Any]  # in order of appearance, or [None]
     groups: Tensor  # each row's position in group_labels
     used: np.ndarray
-
-    def by_group(self) -> list["Survey"]:
-        """Each group's rows, with the categories of all groups."""
-        parts = []
-        for group, label in enumerate(self.group_labels):
-            rows = self.groups == group
-            used = self.used.copy()
-            used[used] = rows.cpu().numpy()
-            items, groups = self.items._replace(codes=self.items.codes[rows]), self.groups[rows] - group
-            parts.append(Survey(items, self.numeric_names, self.numbers[rows], [label], groups, used))
-        return parts
 
 
 def read_items(
@@ -127,10 +86,12 @@ def read_survey(
 ) -> Survey:
     """Check and code the named columns, and drop the rows that cannot be used.
 
-    A row without its group or a covariate is dropped even if ``missing`` is ``"pairwise"``.
+    A row without its group or a covariate is dropped even if ``missing`` is ``"pairwise"``. A covariate
+    that is also named in ``ordinal`` is read as an item.
     """
     listwise = choose("missing", missing, ["listwise", "pairwise"]) == "listwise"
-    names, grouping = [*ordinal, *numeric, *covariates], [] if group is None else [group]
+    names = list(dict.fromkeys([*ordinal, *numeric, *covariates]))
+    grouping = [] if group is None else [group]
     if len(names) < 2:
         raise ValueError(
             f"At least two items are needed. Columns: {listing(map(repr, names)) or 'none'}. {FILE_ADVICE}"
@@ -150,7 +111,7 @@ def read_survey(
 
     present = {name: item.codes >= 0 for name, item in items.items()}
     present |= {name: ~np.isnan(values) for name, values in numbers.items()}
-    answers = [*ordinal, *numeric] or names
+    answers = [name for name in names if name not in covariates] or names
     required = {name: present[name] for name in covariates} | dict.fromkeys(
         grouping, labels.notna().to_numpy()
     )
@@ -166,6 +127,12 @@ def read_survey(
     groups, found = pd.factorize(labels[rows])
     group_labels = [None] if group is None else found.tolist()
     notes += columns.doubtful_levels(group_labels, group)
+    for label, count in zip(group_labels, np.bincount(groups), strict=True):
+        if group is not None and count <= len(names):
+            raise ValueError(
+                f"Group {label!r} of column {group!r} has too few rows: {count}, for {len(names)} columns. "
+                f"Merge it with another group, or drop it with data[data[{group!r}] != {label!r}]."
+            )
     for position, label in enumerate(group_labels):
         where = "" if group is None else f" in group {label!r}"
         _check_group(items, numbers, groups == position, where, notes)
@@ -312,9 +279,12 @@ def _check_group(
         for name, item in items.items():
             used = item.take(rows).categories
             if unused := [category for category in item.categories if category not in used]:
+                gap = item.categories.index(unused[0])
+                near = min(used, key=lambda other: abs(item.categories.index(other) - gap), default=None)
                 raise ValueError(
                     f"Column {name!r} never has the answer {listing(map(repr, unused))}{where}, so its "
-                    "thresholds there cannot be estimated. Merge that category with its neighbour."
+                    "thresholds there cannot be estimated. Merge that category with its neighbour in all "
+                    f"groups, as in data[{name!r}] = data[{name!r}].mask(data[{name!r}] == {unused[0]!r}, {near!r})."
                 )
         for name in numbers:
             _check_numbers(name, values[name], where)

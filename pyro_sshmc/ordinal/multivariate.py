@@ -16,20 +16,27 @@ from pyro_sshmc.distributions.bivariate_normal import (
 )
 
 _NODES = 24
-SHEPPARD_LIMIT = 0.925
+# Up to each size of correlation, the nodes that leave an absolute error of about 1e-15 (Genz 2004).
+_PLANE_NODES = {0.3: 6, 0.75: 12, 0.925: 20}
+STRONG = max(_PLANE_NODES)
 
 
-def sheppard_cdf(x: Tensor, y: Tensor, correlation: Tensor) -> Tensor:
-    """The bivariate normal CDF by Sheppard's integral over arcsin ρ, far cheaper than the general method.
+def plane_integral(x: Tensor, y: Tensor, correlation: Tensor) -> Tensor:
+    """Plackett's integral for two variables, taken over arcsin ρ: P(X ≤ x, Y ≤ y) for |ρ| below ``STRONG``.
 
-    The absolute error is about 1e-15 for |ρ| below ``SHEPPARD_LIMIT`` (Genz 2004).
+    Its error is absolute where that of ``bivariate_normal_cdf`` is relative, and it costs far less.
     """
-    nodes, weights = unit_quadrature(20, correlation)
-    angle = correlation.asin()
-    sine = (angle[..., None] * nodes).sin()
-    exponent = ((x * y)[..., None] * sine - (x * x + y * y)[..., None] / 2) / (1 - sine * sine)
-    # The floor keeps clear of subnormal numbers, which are slow.
-    return ndtr(x) * ndtr(y) + exponent.clamp(min=-100.0).exp() @ weights * angle / (2 * math.pi)
+    largest = correlation.detach().abs().max()
+    count = next((count for limit, count in _PLANE_NODES.items() if largest < limit), _PLANE_NODES[STRONG])
+    nodes, weights = unit_quadrature(count, correlation)
+    angle, product, square = correlation.asin(), x * y, (x * x + y * y) / 2
+    total = torch.zeros_like(angle)
+    for node, weight in zip(nodes, weights, strict=True):
+        sine = (angle * node).sin()
+        # The floor keeps clear of subnormal numbers, which are slow.
+        exponent = ((product * sine - square) / (1 - sine * sine)).clamp(min=-100.0)
+        total = torch.addcmul(total, exponent.exp(), weight)
+    return ndtr(x) * ndtr(y) + total * (angle / (2 * math.pi))
 
 
 def normal_cdf(limits: Tensor, correlation: Tensor) -> Tensor:
@@ -42,7 +49,7 @@ def normal_cdf(limits: Tensor, correlation: Tensor) -> Tensor:
     if count == 1:
         return ndtr(limits[..., 0])
     if count == 2:
-        cdf = sheppard_cdf if correlation[..., 0, 1].abs().max() < SHEPPARD_LIMIT else bivariate_normal_cdf
+        cdf = plane_integral if correlation[..., 0, 1].abs().max() < STRONG else bivariate_normal_cdf
         return cdf(limits[..., 0], limits[..., 1], correlation[..., 0, 1])
     total = _integrate(limits.detach(), correlation.detach())
     if not (limits.requires_grad or correlation.requires_grad):

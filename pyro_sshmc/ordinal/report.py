@@ -39,32 +39,46 @@ def headline(measures: dict[str, float], converged: bool) -> str:
 
 
 def summarise(
-    title: str, measures: dict[str, float], parameters: pd.DataFrame, notes: tuple[str, ...], converged: bool
+    title: str,
+    measures: dict[str, float],
+    parameters: pd.DataFrame,
+    groups: list[str],
+    notes: tuple[str, ...],
+    converged: bool,
 ) -> Text:
-    """The fit indices, the parameters by kind, and the warnings."""
+    """The fit indices, each group's parameters by kind under its heading, and the warnings."""
     lines = [title] if converged else [NOT_CONVERGED, "", title]
     versions = {"Standard": "", "Scaled": ".scaled", "Robust": ".robust"}
     versions = {heading: suffix for heading, suffix in versions.items() if "cfi" + suffix in measures}
     names = [
-        f"{t.lhs} {t.op} {t.rhs}" + (f" ({t.label})" if t.label else "") for t in parameters.itertuples()
+        f"{t.lhs} {t.op} {t.rhs}".rstrip() + (f" ({t.label})" if t.label and t.op != ":=" else "")
+        for t in parameters.itertuples()
     ]
     width = max(map(len, [*names, *_INDICES])) + 2
     lines += ["", _line("Fit", versions, width)]
     for label, key in _INDICES.items():
         lines.append(_line(f"  {label}", [measures.get(key + suffix) for suffix in versions.values()], width))
-    op, same = parameters["op"], parameters["lhs"] == parameters["rhs"]
+    op, same, estimated = parameters["op"], parameters["lhs"] == parameters["rhs"], parameters["se"] != 0
     sections = {
         "Loadings": op == "=~",
         "Regressions": op == "~",
         "Covariances": (op == "~~") & ~same,
         "Variances": (op == "~~") & same,
         "Thresholds": op == "|",
+        "Intercepts": (op == "~1") & (estimated | (parameters["est"] != 0)),
+        "Scale factors": (op == "~*~") & estimated,
     }
-    numbers = parameters[list(_COLUMNS)].assign(se=parameters["se"].where(parameters["se"] != 0)).to_numpy()
-    for heading, chosen in sections.items():
-        if chosen.any():
-            lines += ["", _line(heading, _COLUMNS.values(), width)]
-            lines += [_line(f"  {names[k]}", numbers[k], width) for k in np.flatnonzero(chosen)]
+    numbers = parameters[list(_COLUMNS)].assign(se=parameters["se"].where(estimated)).to_numpy()
+
+    def section(heading: str, chosen: pd.Series) -> list[str]:
+        rows = [_line(f"  {names[k]}", numbers[k], width) for k in np.flatnonzero(chosen)]
+        return ["", _line(heading, _COLUMNS.values(), width), *rows] if rows else []
+
+    for number, group in enumerate(groups or [""], 1):
+        lines += ["", group] if group else []
+        for heading, chosen in sections.items():
+            lines += section(heading, chosen & (parameters.get("group", 1) == number))
+    lines += section("Defined parameters", op == ":=")
     if notes:
         lines += ["", "Warnings"]
         lines += [textwrap.fill(note, 100, initial_indent="  - ", subsequent_indent="    ") for note in notes]

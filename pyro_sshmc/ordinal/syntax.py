@@ -1,17 +1,18 @@
-"""The part of lavaan's model syntax that describes one group of ordinal items."""
+"""The part of lavaan's model syntax that describes factor and structural models in one or more groups."""
 
 import math
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from pyro_sshmc.ordinal.expressions import Expression, read_expression
 from pyro_sshmc.tables.cells import tidy
 
 _TOKEN = re.compile(
     r"""(?P<skip>[^\S\n]+|(?:\#|!)[^\n]*)
       | (?P<end>[\n;])
-      | (?P<unsupported>~\*~|<~|:=|==|[<>|:%])
-      | (?P<operator>=[ \t]*~|~~|~)
+      | (?P<operator>=[ \t]*~|~\*~|~~|~|:=|\|)
+      | (?P<unsupported><~|==|[<>:%])
       | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?![\w.]))
       | (?P<name>(?:[\w.]|[^\x00-\x7f\s\u2000-\u2bff])+|`[^`\n]+`)
       | (?P<text>"[^"\n]*"|'[^'\n]*')
@@ -19,16 +20,14 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _UNSUPPORTED = {
-    "~*~": "scale factors",
     "<~": "composites",
-    ":=": "defined parameters",
     "==": "constraints; give two parameters one label to make them equal",
     "<": "inequality constraints",
     ">": "inequality constraints",
-    "|": "thresholds, which are always free",
-    ":": "groups, levels and interactions",
+    ":": "blocks and interactions; for groups, give group= and modifiers such as c(a, b)*x",
     "%": "blocks",
 }
+_OPERATORS = "=~, ~~, ~, |, ~*~ and :="
 
 
 class ModelSyntaxError(ValueError):
@@ -36,7 +35,7 @@ class ModelSyntaxError(ValueError):
 
 
 class Term(NamedTuple):
-    """One relation between two variables, with its modifiers."""
+    """One parameter of one group, with its modifiers. An intercept has the operator ``~1`` and no ``rhs``."""
 
     lhs: str
     op: str
@@ -46,6 +45,9 @@ class Term(NamedTuple):
     freed: bool = False
     label: str = ""
     start: float | None = None
+    equal: str = ""  # the name of the parameter that equal() ties this one to
+    aliases: tuple[str, ...] = ()  # labels that it had before it was tied
+    expression: Expression = ()  # of a defined parameter
 
     @property
     def name(self) -> str:
@@ -54,10 +56,22 @@ class Term(NamedTuple):
 
     @property
     def key(self) -> tuple[str, ...]:
-        """What the term sets: a path to the first variable from the second, or a covariance."""
+        """What the term sets: such as a path to the first variable from the second."""
+        if self.op not in ("=~", "~", "~~"):
+            return (self.op, self.lhs, self.rhs if self.op == "|" else "")
         if self.op == "~~":
             return ("covariance", *sorted((self.lhs, self.rhs)))
         return ("path", self.rhs, self.lhs) if self.op == "=~" else ("path", self.lhs, self.rhs)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The variables that the term names."""
+        return () if self.op == ":=" else (self.lhs,) if self.op in ("|", "~1") else (self.lhs, self.rhs)
+
+    @property
+    def is_variance(self) -> bool:
+        """Whether the term is a (residual) variance."""
+        return self.op == "~~" and self.lhs == self.rhs
 
 
 class _Token(NamedTuple):
@@ -71,15 +85,15 @@ def error_at(line: int, problem: str) -> ModelSyntaxError:
     return ModelSyntaxError(f"Model line {line}: {problem}")
 
 
-def parse(model: str) -> list[Term]:
-    """Read a model as its terms, in the order written."""
+def parse(model: str, group: int = 0, groups: int | None = None) -> list[Term]:
+    """Read one group's terms, in the order written. Vectors must have the length ``groups``, if it is given."""
     if not isinstance(model, str):
         raise ModelSyntaxError(
             f"The model is a {type(model).__name__}. Give it first, as text such as 'f =~ x1 + x2 + x3'."
         )
     terms: dict[tuple[str, ...], Term] = {}
     for statement in _statements(model):
-        for term in _terms(statement):
+        for term in _terms(statement, group, groups):
             if term.key in terms:
                 raise _repeated(terms[term.key], term)
             terms[term.key] = term
@@ -100,7 +114,7 @@ def _tokens(model: str) -> Iterator[_Token]:
         kind, text = str(match.lastgroup), match.group()
         if kind == "unsupported":
             raise error_at(
-                line, f"the operator {text} is not supported ({_UNSUPPORTED[text]}). Use =~, ~~ and ~."
+                line, f"the operator {text} is not supported ({_UNSUPPORTED[text]}). Use {_OPERATORS}."
             )
         if kind != "skip":
             yield _Token(kind, "".join(text.split()) if kind == "operator" else text, line)
@@ -115,18 +129,18 @@ def _statements(model: str) -> list[list[_Token]]:
         if token.kind == "end":
             ended = True
             continue
-        if not statements or (ended and not _joins(statements[-1][-1]) and not _joins(token)):
+        if not statements or (ended and not _joins(statements[-1][-1], "(") and not _joins(token, ")")):
             statements.append([])
         statements[-1].append(token)
         ended = False
     return statements
 
 
-def _joins(token: _Token) -> bool:
-    return token.kind == "operator" or token.text in ("+", "*")
+def _joins(token: _Token, bracket: str) -> bool:
+    return token.kind == "operator" or token.text in ("+", "*", "-", "/", "^", ",", bracket)
 
 
-def _terms(statement: list[_Token]) -> list[Term]:
+def _terms(statement: list[_Token], group: int, groups: int | None) -> list[Term]:
     operators = [k for k, token in enumerate(statement) if token.kind == "operator"]
     if len(operators) != 1:
         line = statement[operators[0] if operators else 0].line
@@ -135,28 +149,49 @@ def _terms(statement: list[_Token]) -> list[Term]:
             if operators
             else "Does the line before lack a +?"
         )
-        raise error_at(line, f"{_show(statement)!r} must have exactly one of =~, ~~ and ~. {advice}")
+        raise error_at(line, f"{_show(statement)!r} must have exactly one of {_OPERATORS}. {advice}")
     operator = statement[operators[0]]
     sides = [_variable(part) for part in _split(statement[: operators[0]], "+", operator)]
+    if operator.text == ":=":
+        return [
+            _definition(_variable(statement[: operators[0]]), statement[operators[0] + 1 :], operator.line)
+        ]
     terms: dict[tuple[str, str], Term] = {}
     for lhs in sides:
         for part in _split(statement[operators[0] + 1 :], "+", operator):
             *modifiers, target = _split(part, "*", operator)
-            if operator.text == "~" and _show(target) in ("0", "1"):
-                raise error_at(
-                    target[0].line, "intercepts (~ 1) are not supported: thresholds take their place."
-                )
-            term = Term(lhs, operator.text, _variable(target), target[0].line)
-            if term.rhs == lhs and term.op != "~~":
-                raise error_at(term.line, f"{lhs!r} is on both sides of {term.op}.")
+            term = _bare_term(lhs, operator.text, target)
             # lavaan's way to give a term two modifiers is to write it twice: NA*x1 + a*x1.
             if (lhs, term.rhs) in terms and not modifiers:
                 raise _repeated(terms[lhs, term.rhs], term)
             term = terms.get((lhs, term.rhs), term)
             for modifier in modifiers:
-                term = _modify(term, modifier)
+                term = _modify(term, modifier, group, groups)
             terms[lhs, term.rhs] = term
     return list(terms.values())
+
+
+def _bare_term(lhs: str, op: str, target: list[_Token]) -> Term:
+    line = target[0].line
+    if op == "~" and _show(target) in ("0", "1"):
+        return Term(lhs, "~1", "", line, value=0.0 if _show(target) == "0" else None)
+    term = Term(lhs, op, _variable(target), line)
+    if term.rhs == lhs and op in ("=~", "~"):
+        raise error_at(line, f"{lhs!r} is on both sides of {op}.")
+    if term.rhs != lhs and op == "~*~":
+        raise error_at(line, f"a scale factor has one name on both sides, as in {lhs} ~*~ {lhs}.")
+    return term
+
+
+def _definition(name: str, tokens: list[_Token], line: int) -> Term:
+    text = "".join(token.text for token in tokens)
+    try:
+        expression = read_expression([(token.kind, token.text) for token in tokens])
+    except ValueError as error:
+        raise error_at(
+            line, f"{name} := {text} is not arithmetic on labels and numbers with + - * / ^: {error}."
+        ) from None
+    return Term(name, ":=", text, line, label=name, expression=expression)
 
 
 def _split(tokens: list[_Token], sign: str, operator: _Token) -> list[list[_Token]]:
@@ -182,23 +217,52 @@ def _variable(tokens: list[_Token]) -> str:
     return tokens[0].text.strip("`")
 
 
-def _modify(term: Term, tokens: list[_Token]) -> Term:
-    texts = [token.text for token in tokens]
-    call = texts[0] if len(texts) > 3 and texts[1] == "(" and texts[-1] == ")" else None
-    inner = tokens[2:-1] if call else tokens[1:-1] if texts[0] == "(" and texts[-1] == ")" else tokens
-    kinds, number = [token.kind for token in inner], _number(inner)
-    if texts == ["NA"] and term.value is None:
+def _unwrap(tokens: list[_Token]) -> tuple[str, list[_Token]]:
+    """The function that is called, if any, and what is inside its brackets."""
+    if len(tokens) > 2 and tokens[-1].text == ")":
+        if tokens[0].text == "(":
+            return "", tokens[1:-1]
+        if tokens[1].text == "(":
+            return tokens[0].text, tokens[2:-1]
+    return "", tokens
+
+
+def _modify(term: Term, tokens: list[_Token], group: int, groups: int | None) -> Term:
+    call, inner = _unwrap(tokens)
+    vector = call == "c"
+    if vector:
+        call = ""
+    elif _unwrap(inner)[0] == "c":
+        vector, inner = True, _unwrap(inner)[1]
+    if vector and inner:
+        entries = _split(inner, ",", tokens[0])
+        if groups is not None and len(entries) != groups:
+            found = f"there are {groups} groups" if groups > 1 else "there is one group (see group=)"
+            raise error_at(
+                tokens[0].line,
+                f"the modifier {''.join(token.text for token in tokens)} of {term.name} has the length "
+                f"{len(entries)}, but {found}. Give one entry for each group.",
+            )
+        inner = entries[group]
+        # Among labels, NA only leaves a group without one.
+        if _show(inner) == "NA" and any(_number(e) is None and _show(e) != "NA" for e in entries):
+            return term
+    number, absent = _number(inner), _show(inner) == "NA"
+    word = len(inner) == 1 and inner[0].kind in ("name", "text") and not absent
+    if not call and absent and term.value is None:
         return term._replace(freed=True)
-    if call is None and number is not None and term.value is None and not term.freed:
+    if not call and number is not None and term.value is None and not term.freed:
         return term._replace(value=number)
-    if call == "start" and number is not None and term.start is None:
+    if call == "start" and (number is not None or absent) and term.start is None:
         return term._replace(start=number)
-    if call in (None, "label") and kinds in (["name"], ["text"]) and texts != ["NA"] and not term.label:
+    if call in ("", "label") and word and not term.label:
         return term._replace(label=inner[0].text.strip("`'\""))
+    if call == "equal" and word and not term.equal:
+        return term._replace(equal=inner[0].text.strip("`'\""))
     raise error_at(
         tokens[0].line,
-        f"the modifier {_show(tokens)!r} of {term.rhs!r} is not supported, or contradicts another. A term "
-        "may have a number or NA, one label, and start(number).",
+        f"the modifier {_show(tokens)!r} of {term.name} is not supported, or contradicts another. A term "
+        'may have a number or NA, one label, start(number) and equal("name"), each also as c(...) for groups.',
     )
 
 

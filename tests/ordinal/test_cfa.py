@@ -83,7 +83,7 @@ def test_reversing_items_flips_their_loadings(fit, signs, seed):
     other = cfa(THREE_FACTORS, (HS * signs).sample(frac=1, random_state=seed))
     flips = np.array(signs) * np.repeat(signs[::3], 3)
     np.testing.assert_allclose(other.parameters.est[:9], fit.parameters.est[:9] * flips, atol=1e-6)
-    assert other.measures == pytest.approx(fit.measures, rel=1e-5)
+    assert other.measures == pytest.approx(fit.measures, rel=1e-5, nan_ok=True)
 
 
 @quiet

@@ -24,8 +24,7 @@ def test_fit(name):
     np.testing.assert_allclose(
         fit.corr.to_numpy()[np.triu_indices(len(fit.corr), 1)], case["correlations"], atol=1e-6
     )
-    # lavaan leaves Mplus's SRMR empty for ordinal items.
-    expected = {key: np.nan if v is None else v for key, v in case["measures"].items() if "mplus" not in key}
+    expected = {key: np.nan if v is None else v for key, v in case["measures"].items()}
     assert fit.measures == pytest.approx(expected, rel=1e-3, abs=1e-9, nan_ok=True)
 
 

@@ -40,7 +40,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_other_forms_of_one_table(form):
     assert polychoric(FORMS[form]).statistics.equals(polychoric(CLEAN).statistics)
-    assert cfa(MODEL, FORMS[form]).measures == pytest.approx(cfa(MODEL, CLEAN).measures)
+    assert cfa(MODEL, FORMS[form]).measures == pytest.approx(cfa(MODEL, CLEAN).measures, nan_ok=True)
 
 
 @strict
@@ -145,6 +145,6 @@ def test_the_default_device_and_the_generator_are_left_alone(device):
     data, state = torch.tensor(CLEAN.to_numpy(), device=device), torch.get_rng_state()
     with torch.device("meta"):
         fit, joint = cfa(MODEL, data), polychoric(data[:, :3], method="joint")
-    assert fit.measures == pytest.approx(cfa(MODEL, CLEAN).measures)
+    assert fit.measures == pytest.approx(cfa(MODEL, CLEAN).measures, nan_ok=True)
     assert joint.converged
     assert torch.equal(state, torch.get_rng_state())
