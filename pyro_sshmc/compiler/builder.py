@@ -24,6 +24,7 @@ from pyro_sshmc.compiler.places import place
 
 MAX_VALUES = 400_000
 """A backstop: callers count a model's operations before they record it."""
+SHORTEST_COLUMN, MOST_COLUMNS = 64, 7
 IDENTITIES = {"add": 0, "multiply": 1, "maximum": -math.inf, "minimum": math.inf}
 
 
@@ -81,19 +82,31 @@ class Builder:
         buffer = Buffer("temporary", dtype, math.prod(shape), self.block)
         return View(buffer, tuple(shape), dense_strides(shape, order))
 
-    def _like(
+    def like(
         self, inputs: Sequence[View], shape: Shape, dtype: torch.dtype, order: Sequence[int] | None = None
     ) -> View:
-        """A temporary for a value of the inputs, laid out across a batch if one of them is."""
+        """A temporary for a value of the inputs, laid out across a batch if one of them is.
+
+        So is a tall, thin table that no input gives a layout, such as each row's score under a few classes.
+        """
+        if len(shape) < 2:
+            return self.temporary(shape, dtype, order)
+        steps: Sequence[float] | None = None
         for view in inputs:
             if view.buffer.across and any(
                 n > 1 and step == 1 for n, step in zip(shape, view.strides, strict=True)
             ):
                 steps = [step or math.inf for step in view.strides]
-                out = self.temporary(shape, dtype, sorted(range(len(shape)), key=lambda dim: -steps[dim]))
-                out.buffer.across = True
-                return out
-        return self.temporary(shape, dtype, order)
+                break
+        long = shape.index(max(shape))
+        if steps is None and inputs and SHORTEST_COLUMN <= shape[long] < math.prod(shape) <= MOST_COLUMNS * shape[long]:
+            if not any(view.strides[long] and sum(view.strides) > view.strides[long] for view in inputs):
+                steps = [dim != long for dim in range(len(shape))]
+        if steps is None:
+            return self.temporary(shape, dtype, order)
+        out = self.temporary(shape, dtype, sorted(range(len(shape)), key=lambda dim: -steps[dim]))
+        out.buffer.across = True
+        return out
 
     def emit(self, out: View, expression: str, inputs: Sequence[View], **options: Any) -> None:
         if 0 not in out.shape:
@@ -168,7 +181,7 @@ class Builder:
             inputs = [view._replace(shape=core) for view in inputs]
 
         def make() -> View:
-            out = self._like([] if gather else inputs, core, dtype, order)
+            out = self.like([] if gather else inputs, core, dtype, order)
             self.emit(out, expression, inputs, gather=gather)
             return out
 
@@ -196,7 +209,7 @@ class Builder:
             return self.snapshot(view)
 
         def make() -> View:
-            out = self._like([view], shape, view.dtype)
+            out = self.like([view], shape, view.dtype)
             self.copy(out, self.literal(IDENTITIES[combine], view.dtype))
             self.copy(out._replace(shape=view.shape), view, combine=combine)
             return out
@@ -208,6 +221,7 @@ class Builder:
 
         def make() -> View:
             buffer = self.temporary((like.buffer.size,), like.dtype).buffer
+            buffer.across = like.buffer.across
             if base is not None:
                 self.copy(like._replace(buffer=buffer), base)
             for window, value in pieces:

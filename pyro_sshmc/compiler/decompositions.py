@@ -170,8 +170,10 @@ def _product(x: Tensor, y: Tensor) -> Any:
         return torch.mv(matrix.flatten(0, -2), vector.flatten()).reshape(*x.shape[:-1], columns)
     if 0 < inner <= MOST_TERMS and x.shape[:-1].numel() * columns >= SHORTEST_LINE:
         # Written out, a short sum stays in a register, and joins the loops around it.
-        first, *rest = (x[..., k, None] * y[..., k, None, :] for k in range(inner))
+        first, *rest = (x[..., k, None].contiguous() * y[..., k, None, :] for k in range(inner))
         return sum(rest, first)
+    if inner >= SHORTEST_LINE and columns <= MOST_TERMS:
+        x = x.contiguous()  # The long sum becomes the inner loop.
     if columns == 1:
         return (x * y.mT).sum(-1, keepdim=True)
     return (x.unsqueeze(-1) * y.unsqueeze(-3)).sum(-2)

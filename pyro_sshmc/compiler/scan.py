@@ -47,6 +47,9 @@ def _kind(leaf: Any) -> str:
 
 def _like(before: Any, after: Any, name: str) -> Any:
     """``after``, nested as ``before`` is. Its leaves must have the same shapes and dtypes."""
+    if isinstance(before, Tensor) and isinstance(after, Tensor):
+        if before.shape == after.shape and before.dtype == after.dtype:
+            return after
     old, new = named_leaves(before, name), named_leaves(after, name)
     if old.keys() != new.keys():
         raise TypeError(f"The {name} of pyro_sshmc.scan changes its structure, from {[*old]} to {[*new]}.")
@@ -116,7 +119,8 @@ def scan(step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any)
         result = step(before, x)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise TypeError(f"The step of pyro_sshmc.scan must return (carry, y), and not {_kind(result)}.")
-        return _as_tensors(tuple(result), xs)
+        plain = isinstance(result[0], Tensor) and isinstance(result[1], Tensor | None)
+        return (result[0], result[1]) if plain else _as_tensors(tuple(result), xs)
 
     def checked(before: Any, x: Any) -> tuple[Any, Any]:
         after, y = call(before, x)

@@ -79,7 +79,9 @@ def _cat(ctx: Context, result: Tensor, tensors: Sequence[Tensor], dim: int = 0) 
         return ctx.builder.snapshot(views[0], result.dtype)
     if padded := _padded(ctx, result, views, dim % result.dim()):
         return padded
-    like, start, pieces = ctx.builder.temporary(result.shape, result.dtype), 0, []
+    columns = all(view.shape[dim] == 1 for view in views)
+    like = ctx.builder.like(views if columns and result.dim() == 2 else [], tuple(result.shape), result.dtype)
+    start, pieces = 0, []
     for view in views:
         pieces.append((like.narrow(dim, start, view.shape[dim]), view))
         start += view.shape[dim]
