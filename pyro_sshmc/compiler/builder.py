@@ -99,7 +99,11 @@ class Builder:
                 steps = [step or math.inf for step in view.strides]
                 break
         long = shape.index(max(shape))
-        if steps is None and inputs and SHORTEST_COLUMN <= shape[long] < math.prod(shape) <= MOST_COLUMNS * shape[long]:
+        if (
+            steps is None
+            and inputs
+            and SHORTEST_COLUMN <= shape[long] < math.prod(shape) <= MOST_COLUMNS * shape[long]
+        ):
             if not any(view.strides[long] and sum(view.strides) > view.strides[long] for view in inputs):
                 steps = [dim != long for dim in range(len(shape))]
         if steps is None:

@@ -151,6 +151,8 @@ class Rolled:
     body: Block
     turns: int
     ports: list[Buffer]
+    carried: dict[Buffer, Buffer]
+    """For a port that reads a few numbers of the turn before, the port that wrote them."""
     inputs: tuple[View, ...]
     outputs: tuple[View, ...]
 

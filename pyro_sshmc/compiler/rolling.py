@@ -27,6 +27,7 @@ from pyro_sshmc.compiler.ir import (
 SHORTEST_BLOCK = 1000
 """Less code than this builds in a second or two, and is faster with all of it in sight."""
 FEWEST_TURNS, LEAST_SAVING, LONGEST_TURN = 3, 100, 4096
+LARGEST_CARRY = 8
 _Column = tuple[Buffer, ...]
 """The buffer that an operand has in each turn."""
 
@@ -115,6 +116,24 @@ def _aliases(columns: Iterable[_Column], written: set[_Column]) -> dict[_Column,
     }
 
 
+def _carried(ports: list[Buffer], written: set[_Column]) -> dict[Buffer, Buffer]:
+    """Passing these on in registers saves each turn a wait for memory."""
+    sharers = Counter(port.alias for port in ports)
+    plain = [
+        port
+        for port in ports
+        for column, shifts in [port.value]
+        if sharers[port.alias] == 1 and not any(shifts) and {each.size for each in column} == {column[0].size}
+        if column[0].kind == "temporary" and column[0].size <= LARGEST_CARRY
+    ]
+    sources = {port.value[0][:-1]: port for port in plain if port.value[0] in written}
+    return {
+        port: sources[port.value[0][1:]]
+        for port in plain
+        if port.value[0] not in written and port.value[0][1:] in sources
+    }
+
+
 def _rolled(nodes: list[Node], period: int, uses: Counter[Buffer]) -> Rolled:
     slots = [list(zip(*map(_operands, nodes[k::period]), strict=True)) for k in range(period)]
     tracks = [
@@ -167,7 +186,10 @@ def _rolled(nodes: list[Node], period: int, uses: Counter[Buffer]) -> Rolled:
         }
         for own in (False, True)
     )
-    return Rolled(body, len(nodes) // period, list(ports.values()), (*inputs.values(),), (*outputs.values(),))
+    every = list(ports.values())
+    return Rolled(
+        body, len(nodes) // period, every, _carried(every, written), (*inputs.values(),), (*outputs.values(),)
+    )
 
 
 def roll(functions: Iterable[Block]) -> None:

@@ -1,7 +1,10 @@
 """Writes recorded functions as one C++ file, and decides where each buffer lives."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+
+import torch
 
 from pyro_sshmc.compiler.ir import (
     C_TYPES,
@@ -31,6 +34,13 @@ def _extent(buffer: Buffer) -> tuple[object, int]:
     """Type and bytes. C++ lets only values of one type share memory."""
     unit = ALIGNMENT if buffer.size > LARGEST_ON_STACK else max(8, buffer.dtype.itemsize)
     return buffer.dtype, -(-buffer.size * buffer.dtype.itemsize // unit) * unit
+
+
+def _is_exact(statement: Statement | None) -> bool:
+    """Whether it only chooses between given numbers, as ``torch.where(flag, 0.0, 1.0)`` does in single precision."""
+    if statement is None or statement.combine or not re.fullmatch(r"[{}\d ?:]+", statement.expression):
+        return False
+    return all(view.buffer.kind == "literal" or view.dtype == torch.bool for view in statement.inputs)
 
 
 def _pieces(steps: Sequence[Step]) -> Iterator[list[Step] | Control]:
@@ -89,7 +99,12 @@ class Source:
             self._survey(block)
         self._names = {buffer: f"b{number}" for number, buffer in enumerate(self._users)}
         self._registers = {buffer for buffer in self._users if self._fits_a_register(buffer)}
-        self.dtypes = {buffer.dtype for buffer in self._users if buffer.kind == "temporary"}
+        self.dtypes = {
+            buffer.dtype
+            for buffer, writers in self._writers.items()
+            if buffer.kind in ("temporary", "port") and not all(map(_is_exact, writers))
+        }
+        """Those in which it rounds."""
         self._allocate()
         self.workspace += MARGIN
         self._entries = {block: f'extern "C" int {name}' for name, block in functions.items()}
@@ -205,19 +220,29 @@ class Source:
             base = f"(char*)table[{_by_turn(f'{name}t', [*map(self._entry, buffers)], tables)}]"
         return f"{kind}* const {name} = ({kind}*)({base} + {_by_turn(f'{name}s', distances, tables)});"
 
+    def _turns(self, loop: Rolled, body: list[str]) -> list[str]:
+        before: list[str] = []
+        ports = [self._port(port, before) for port in loop.ports if port not in loop.carried]
+        onward = []
+        for port, source in loop.carried.items():
+            kind, name, first = C_TYPES[port.dtype], self._names[port], port.value[0][0]
+            entries = (f"(({kind}*)(workspace + {self.offsets[first]}))[{k}]" for k in range(first.size))
+            before.append(f"{kind} {name}[] = {{{', '.join(entries)}}};")
+            onward += [f"{name}[{k}] = {self._names[source]}[{k}];" for k in range(first.size)]
+        return [
+            *before,
+            f"ROLLED for (i64 turn = 0; turn < {loop.turns}; ++turn) {{",
+            *ports,
+            *body,
+            *onward,
+            "}",
+        ]
+
     def _function(self, block: Block) -> list[str]:
         head = self._entries.get(block) or f"static NEVER_INLINE int {self._subroutines[block]}"
         lines = [*map(self._declaration, self._declared[block]), *self._lines(block)]
         if loop := self._rolled.get(block):
-            tables: list[str] = []
-            ports = [self._port(port, tables) for port in loop.ports]
-            lines = [
-                *tables,
-                f"ROLLED for (i64 turn = 0; turn < {loop.turns}; ++turn) {{",
-                *ports,
-                *lines,
-                "}",
-            ]
+            lines = self._turns(loop, lines)
         return [
             f"{head}(void* const* table, int (*callback)(int)) {{",
             # Told that the workspace is aligned, g++ 12 takes some addresses inside it to be so too, and crashes.

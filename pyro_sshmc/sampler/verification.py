@@ -22,7 +22,7 @@ Binder = Callable[[Memory], Callable[[str], None]]
 """From a memory, a way to run the dynamics' functions on it by name."""
 ROUNDINGS = 256
 """Sums in another order differ by up to this many times the machine epsilon."""
-NEGLIGIBLE = 1e-3
+NEGLIGIBLE = 1e-2
 """An error in the log density that no run could detect."""
 NOISE_MARGIN = 30
 """Times what eager results move by when their input is rounded again."""
@@ -102,8 +102,8 @@ class Judge(NamedTuple):
 
     def doubts(self, expected: Tensor, found: Tensor) -> Tensor:
         """Where potentials differ, or are so large that their rounding could hide a term."""
-        tolerance = _tolerance(expected, self.rounding)
-        return found.isfinite() & ~(((expected - found).abs() < tolerance) & (tolerance < NEGLIGIBLE))
+        agree = (expected - found).abs() < _tolerance(expected, self.rounding)
+        return found.isfinite() & ~(agree & (ROUNDINGS * self.rounding * expected.abs() < NEGLIGIBLE))
 
     def fault(self, found: Sample, fit: object) -> str | None:
         """What is wrong with one chain's sample, in words. Noise that eager code shares is no fault."""

@@ -114,6 +114,13 @@ def test_a_value_that_escapes_the_recording_is_caught_by_the_comparison():
     assert "compiled and eager results differ in the log density of 'y'" in messages[0]
 
 
+def test_a_model_in_double_precision_is_held_to_that():
+    kernel = SSHMC(shrinkage, jit_compile=True, max_tree_depth=3)
+    engine = kernel.driver.engine((Y,), {}, None)
+    recording = engine.recording(Chains(engine, 0, [0], [None]).memory.current)
+    assert recording.judge.rounding == torch.finfo(torch.float64).eps
+
+
 def hinge(x):
     """Flat near the start, and hidden from every observer."""
     with torch._C.DisableTorchFunction():
