@@ -99,13 +99,10 @@ class Builder:
                 steps = [step or math.inf for step in view.strides]
                 break
         long = shape.index(max(shape))
-        if (
-            steps is None
-            and inputs
-            and SHORTEST_COLUMN <= shape[long] < math.prod(shape) <= MOST_COLUMNS * shape[long]
-        ):
-            if not any(view.strides[long] and sum(view.strides) > view.strides[long] for view in inputs):
-                steps = [dim != long for dim in range(len(shape))]
+        thin = SHORTEST_COLUMN <= shape[long] < math.prod(shape) <= MOST_COLUMNS * shape[long]
+        free = not any(view.strides[long] and sum(view.strides) > view.strides[long] for view in inputs)
+        if steps is None and inputs and thin and free:
+            steps = [dim != long for dim in range(len(shape))]
         if steps is None:
             return self.temporary(shape, dtype, order)
         out = self.temporary(shape, dtype, sorted(range(len(shape)), key=lambda dim: -steps[dim]))

@@ -23,6 +23,8 @@ def cholesky_adjoint(lower: Tensor, gradient: Tensor) -> Tensor:
     gradient by the entries under D is (C̄/2 − S C) D⁻¹. That is 2n³/3 operations, where torch takes 4n³.
     """
     size = lower.shape[-1]
+    if size <= BLOCK:
+        return _small_adjoint(lower, gradient)
     result = lower.new_empty(lower.shape)
     for start in reversed(range(0, size, BLOCK)):
         own, rest = slice(start, start + BLOCK), slice(min(start + BLOCK, size), size)

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from pyro_sshmc.compiler.trees import leaves, tensors_of, with_tensors
+from pyro_sshmc.compiler.trees import leaves, tensors_of, with_leaves, with_tensors
 
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -47,9 +47,10 @@ def host(count: Tensor | int) -> Count:
 
 
 def choose(condition: Any, first: Count, second: Count) -> Count:
-    """One of two counts."""
+    """One of two counts, or of two nests of tensors."""
     if isinstance(condition, Tensor):
-        return torch.where(condition, first, second)
+        pairs = zip(leaves(first), leaves(second), strict=True)
+        return with_leaves(first, [torch.where(condition, *pair) for pair in pairs])
     return first if condition else second
 
 

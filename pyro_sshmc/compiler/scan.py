@@ -47,9 +47,9 @@ def _kind(leaf: Any) -> str:
 
 def _like(before: Any, after: Any, name: str) -> Any:
     """``after``, nested as ``before`` is. Its leaves must have the same shapes and dtypes."""
-    if isinstance(before, Tensor) and isinstance(after, Tensor):
-        if before.shape == after.shape and before.dtype == after.dtype:
-            return after
+    plain = isinstance(before, Tensor) and isinstance(after, Tensor)
+    if plain and before.shape == after.shape and before.dtype == after.dtype:
+        return after
     old, new = named_leaves(before, name), named_leaves(after, name)
     if old.keys() != new.keys():
         raise TypeError(f"The {name} of pyro_sshmc.scan changes its structure, from {[*old]} to {[*new]}.")

@@ -5,12 +5,17 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_sshmc.compiler import arrays
 from pyro_sshmc.compiler.tracing import describe, direct
 from pyro_sshmc.compiler.trees import leaves, map_leaves, tensors_of
 
+WORTH_FREEING = 512
+"""Entries from which a value's memory is given back after its last use."""
+_VIEW = torch.ops.aten.as_strided.default
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "pow": 1}
 
 
@@ -35,6 +40,10 @@ class Line(NamedTuple):
 
 def _slots(tree: Any) -> list[Slot]:
     return [leaf for leaf in leaves(tree) if isinstance(leaf, Slot)]
+
+
+def _examples(tree: Any) -> Any:
+    return map_leaves(lambda leaf: leaf.example if isinstance(leaf, Slot) else leaf, tree)
 
 
 def _layout(tensor: Tensor) -> Hashable:
@@ -72,7 +81,7 @@ def _simplified(
         args, kwargs = map_leaves(
             lambda leaf: same.get(leaf, leaf) if isinstance(leaf, Slot) else leaf, line[1:3]
         )
-        if line.func is torch.ops.aten.as_strided.default:
+        if line.func is _VIEW:
             shift = args[0].example.storage_offset() - line.args[0].example.storage_offset()
             args = (*args[:3], args[3] + shift)
         line = line._replace(args=args, kwargs=kwargs)
@@ -114,13 +123,97 @@ def _fastest(line: Line) -> tuple[Callable[..., Any], Any]:
         args = (*numbers, *args[2:])
     with suppress(Exception):
         binding = getattr(torch, name)
-        given, options = map_leaves(lambda x: x.example if isinstance(x, Slot) else x, (args, line.kwargs))
+        given, options = _examples((args, line.kwargs))
         found, wanted = (tensors_of(each(*given, **options)) for each in (binding, line.func))
         if list(map(_layout, found)) == list(map(_layout, expected)) and all(
             ((x == y) | (x.isnan() & y.isnan())).all() for x, y in zip(found, wanted, strict=True)
         ):
             return binding, args
     return direct(line.func), line.args
+
+
+class _Writer:
+    """Lines of Python, with the constants that they name. On the CPU, values are kept as NumPy's."""
+
+    def __init__(self, varying: set[Slot], is_written: Callable[[Slot], bool], on_arrays: bool) -> None:
+        self._varying, self._is_written, self._on_arrays = varying, is_written, on_arrays
+        self._names: dict[Slot, str] = {}
+        self.constants: dict[str, Any] = dict(arrays.NAMES)
+
+    def name(self, slot: Slot) -> str:
+        return self._names.setdefault(slot, f"v{len(self._names)}")
+
+    def _array(self, leaf: Any) -> Any:
+        return arrays.as_array(leaf.example, self._is_written(leaf)) if isinstance(leaf, Slot) else leaf
+
+    def text(self, tree: Any, as_array: bool = False) -> str:
+        if isinstance(tree, Slot) and tree in self._varying:
+            name = self.name(tree)
+            if self._on_arrays and not as_array:
+                return f"from_numpy({name if tree.example.dim() else f'asarray({name})'})"
+            return name
+        if isinstance(tree, list | tuple) and _slots(tree):
+            return f"({''.join(f'{self.text(branch, as_array)}, ' for branch in tree)})"
+        if isinstance(tree, Slot):
+            tree = self._array(tree) if as_array else tree.example
+        self.constants[name := f"c{len(self.constants)}"] = tree
+        return name
+
+    def received(self, slot: Slot) -> list[str]:
+        """What follows the arrival of a tensor."""
+        scalar = "" if slot.example.dim() or self._is_written(slot) else "[()]"
+        return [f"{self.name(slot)} = {self.name(slot)}.numpy(){scalar}"] if self._on_arrays else []
+
+    def _numpy(self, line: Line) -> str | None:
+        name, outputs = describe(line.func).name, _slots(line.results)
+        in_place = line.acts and name.endswith("_")
+        if not in_place and (line.acts or len(outputs) != 1 or line.kwargs.keys() - {"memory_format"}):
+            return None
+        if line.kwargs if in_place else self._is_written(outputs[0]) and not outputs[0].example.dim():
+            return None
+        indices = [slot for slot in _slots(line.args[1:]) if not slot.example.is_floating_point()]
+        examples = _examples(line.args)
+        if not (form := arrays.form(name, examples, self._varying.isdisjoint(indices))):
+            return None
+        with suppress(Exception), np.errstate(all="ignore"):
+            given = list(map_leaves(self._array, line.args))
+            if in_place:
+                given[0], examples = given[0].copy(), (examples[0].clone(), *examples[1:])
+            found = eval(form.format(*(f"x[{k}]" for k in range(len(given)))), arrays.NAMES | {"x": given})
+            expected = outputs[0].example if name == "as_strided" else line.func(*examples, **line.kwargs)
+            if arrays.matches(given[0] if in_place else found, expected):
+                return form.format(*(self.text(arg, as_array=True) for arg in line.args))
+        return None
+
+    def lines(self, line: Line) -> list[str]:
+        outputs = _slots(line.results)
+        if self._on_arrays and line.func is _VIEW:  # An array's memory starts at its first entry.
+            root, shape, strides, offset = line.args
+            line = line._replace(args=(root, shape, strides, offset - root.example.storage_offset()))
+        if self._on_arrays and (call := self._numpy(line)):
+            return [f"{self.name(outputs[0])} = {call}" if outputs else call]
+        function, args = _fastest(line)
+        operands = [
+            *map(self.text, args),
+            *(f"{key}={self.text(value)}" for key, value in line.kwargs.items()),
+        ]
+        call = f"{self.text(function)}({', '.join(operands)})"
+        if line.expected is not None:
+            return [f"if {call} != {line.expected}: return None"]
+        if isinstance(line.results, Slot):
+            call = f"{self.name(line.results)} = {call}"
+        elif outputs:
+            targets = [self.name(each) if each else "_" for each in line.results]
+            call = f"{', '.join(targets)}, = {call}"
+        checked = outputs if line.checks_shape else ()
+        checks = [
+            f"if {self.name(each)}.shape != {tuple(each.example.shape)}: return None" for each in checked
+        ]
+        return [call, *checks, *(text for slot in outputs for text in self.received(slot))]
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    return tensor.is_cpu and tensor.layout == torch.strided and tensor.dtype in arrays.DTYPES
 
 
 def write_script(
@@ -133,43 +226,18 @@ def write_script(
     varying = set(arguments)
     kept, same = _simplified(lines, varying, is_written)
     results = [same.get(slot, slot) for slot in results]
-    names: dict[Slot, str] = {}
-    constants: dict[str, Any] = {}
-
-    def text(tree: Any) -> str:
-        if isinstance(tree, Slot) and tree in varying:
-            return names.setdefault(tree, f"v{len(names)}")
-        if isinstance(tree, list | tuple) and _slots(tree):
-            return f"({''.join(f'{text(branch)}, ' for branch in tree)})"
-        constants[name := f"c{len(constants)}"] = tree.example if isinstance(tree, Slot) else tree
-        return name
-
-    needed, body = set(results), [f"return [{', '.join(map(text, results))}]"]
+    used = [*arguments, *_slots([line[1:4] for line in kept])]
+    writer = _Writer(varying, is_written, all(_is_plain(slot.example) for slot in used))
+    needed, body = set(results), [f"return [{', '.join(map(writer.text, results))}]"]
     for line in reversed(kept):
-        outputs = _slots(line.results)
-        if not line.acts and needed.isdisjoint(outputs):
-            continue
-        function, args = _fastest(line)
-        # Memory is freed at its last use, as the line is the first to name it from the end.
-        spent = [
-            slot
-            for slot in dict.fromkeys(_slots((args, line.kwargs)))
-            if slot in varying and slot not in needed
-        ]
-        needed.update(spent)
-        if spent:
-            body.append(f"del {', '.join(map(text, spent))}")
-        if line.checks_shape:
-            body += [f"if {text(slot)}.shape != {text(slot.example.shape)}: return None" for slot in outputs]
-        operands = [*map(text, args), *(f"{key}={text(value)}" for key, value in line.kwargs.items())]
-        call = f"{text(function)}({', '.join(operands)})"
-        if line.expected is not None:
-            body.append(f"if {call} != {line.expected}: return None")
-        elif isinstance(line.results, Slot):
-            body.append(f"{text(line.results)} = {call}")
-        else:
-            targets = "".join(f"{'_' if each is None else text(each)}, " for each in line.results or ())
-            body.append(f"{targets}= {call}" if targets else call)
-    head = f"def script({', '.join(map(text, arguments))}):"
-    exec("\n    ".join([head, *reversed(body)]), constants)
-    return constants["script"]
+        if line.acts or not needed.isdisjoint(_slots(line.results)):
+            spent = [
+                slot for slot in dict.fromkeys(_slots(line[1:3])) if slot in varying and slot not in needed
+            ]
+            needed.update(spent)
+            body += [f"del {writer.name(slot)}" for slot in spent if slot.example.numel() >= WORTH_FREEING]
+            body += reversed(writer.lines(line))
+    body += [text for slot in arguments if slot in needed for text in writer.received(slot)]
+    head = f"def script({', '.join(map(writer.name, arguments))}):"
+    exec("\n    ".join([head, *reversed(body)]), writer.constants)
+    return np.errstate(all="ignore")(writer.constants["script"])

@@ -14,9 +14,18 @@ from pyro_sshmc.compiler import flow
 from pyro_sshmc.compiler.detours import MOST_RECORDINGS, WORTH_RECORDING
 from pyro_sshmc.compiler.escapes import watching
 from pyro_sshmc.compiler.ir import CompilationError
+from pyro_sshmc.compiler.levels import BY_LEVELS
 from pyro_sshmc.compiler.script import Line, Slot, write_script
 from pyro_sshmc.compiler.substitutes import PORTABLE
-from pyro_sshmc.compiler.tracing import READS_A_VALUE, Observer, Operator, below_autograd, paused, written_by
+from pyro_sshmc.compiler.tracing import (
+    FACTORIES,
+    READS_A_VALUE,
+    Observer,
+    Operator,
+    below_autograd,
+    paused,
+    written_by,
+)
 from pyro_sshmc.compiler.trees import map_leaves, tensors_of, with_tensors
 
 
@@ -63,13 +72,16 @@ class _Taper(Observer):
 
         name, tensors = operator.name, tensors_of((args, kwargs))
         dynamic = any(map(self.is_dynamic, tensors))
-        if name == "lift_fresh":
-            self.lines.append(
-                Line(torch.ops.aten.clone.default, (Slot(args[0].clone()),), {}, slots(args[0]))
-            )
-            return args[0]
+        if name in FACTORIES or name == "lift_fresh":
+            result = func(*args, **kwargs)
+            self.lines.append(Line(torch.ops.aten.clone.default, (Slot(result.clone()),), {}, slots(result)))
+            return result
         if operator.is_view and not (name == "view" and isinstance(args[1], torch.dtype)):
             return func(*args, **kwargs)
+        if dynamic and name in BY_LEVELS:
+            result = self.within(BY_LEVELS[name], *args, **kwargs)
+            if result is not NotImplemented:
+                return result
         own_args, own_kwargs = slots((tuple(args), kwargs))
         result = func(*args, **kwargs)
         changed = written_by(func, args, kwargs) if operator.mutates else []
@@ -131,9 +143,9 @@ class Tapes:
         tapes = self._tapes[key]
         with below_autograd():
             packed = [
-                each
+                each.detach()
                 if each.is_contiguous() and not each.storage_offset()
-                else each.clone(memory_format=torch.contiguous_format)
+                else each.detach().clone(memory_format=torch.contiguous_format)
                 for each in tensors
             ]
             for tape in tapes:

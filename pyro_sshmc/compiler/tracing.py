@@ -19,6 +19,12 @@ from pyro_sshmc.compiler.trees import tensors_of
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 REINTERPRETING = {"view_as_real", "view_as_complex", "_conj", "_neg_view"}
+_FILLED = ("zeros", "ones", "full", "empty", "empty_strided")
+FACTORIES = {
+    "scalar_tensor",
+    *(form.format(name) for name in _FILLED for form in ("{}", "new_{}", "{}_like")),
+}
+"""They fill a tensor with one number, and read no entry of another."""
 READS_A_VALUE = (
     "it reads a latent value in Python, as .item(), math and NumPy do; use torch's functions and torch.where"
 )

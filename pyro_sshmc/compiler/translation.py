@@ -13,19 +13,11 @@ from pyro_sshmc.compiler.composites import COMPOSITES, with_sparse_data
 from pyro_sshmc.compiler.decompositions import DECOMPOSITIONS
 from pyro_sshmc.compiler.ir import C_TYPES, CompilationError, View
 from pyro_sshmc.compiler.storage import FEWEST_SLABS, Storages, fills_storage
-from pyro_sshmc.compiler.tracing import READS_A_VALUE, REINTERPRETING, Observer, Operator
+from pyro_sshmc.compiler.tracing import FACTORIES, READS_A_VALUE, REINTERPRETING, Observer, Operator
 from pyro_sshmc.compiler.trees import leaves, map_leaves, tensors_of
 
 _RULES = structural.RULES | linalg.RULES | sparse.RULES
 _REWRITES = DECOMPOSITIONS | COMPOSITES
-_FILLED = {"zeros", "ones", "full", "empty", "empty_strided"}
-_FACTORIES = {
-    "scalar_tensor",
-    "lift_fresh",
-    *_FILLED,
-    *(f"new_{name}" for name in _FILLED),
-    *(f"{name}_like" for name in _FILLED),
-}
 FEW_SELECTIONS, WIDEST_WINDOW = 4, 8
 """Past so many narrow windows of one shape, code is taken to walk along a tensor."""
 
@@ -51,7 +43,7 @@ class Tracer(Observer):
         name = operator.name
         if operator.is_view:
             return func(*args, **kwargs)
-        if name in _FACTORIES:
+        if name in FACTORIES or name == "lift_fresh":
             return self._fresh(name, func(*args, **kwargs))
         tensors = tensors_of((args, kwargs) if kwargs else args)
         dynamic = any(map(self.is_dynamic, tensors))

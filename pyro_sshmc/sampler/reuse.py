@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from pyro_sshmc.compiler.dense import cholesky_adjoint
+
 
 class _KnownFactor(torch.autograd.Function):
     """The Cholesky factorisation of a matrix whose factor is at hand."""
@@ -18,10 +20,7 @@ class _KnownFactor(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        (lower,) = ctx.saved_tensors
-        half = (lower.mT @ gradient).tril()
-        middle = torch.linalg.solve_triangular(lower.mT, (half + half.tril(-1).mT) / 2, upper=True)
-        return torch.linalg.solve_triangular(lower, middle, upper=False, left=False), None
+        return cholesky_adjoint(*ctx.saved_tensors, gradient), None
 
 
 class ReuseFactors(TorchFunctionMode):

@@ -4,10 +4,13 @@ import math
 
 import pyro.distributions as dist
 import pytest
+import scipy.sparse
 import torch
 
-from pyro_sshmc.compiler import compile_functions, detours, flow
+from pyro_sshmc.compiler import compile_functions, detours, flow, levels
 from pyro_sshmc.compiler.tape import Tapes
+from pyro_sshmc.distributions.elimination import eliminate
+from pyro_sshmc.distributions.sparse_algebra import sparse_cholesky, sparse_solve
 from tests.compiler.test_operations import FURTHER_STEPS, NATIVE, THROUGH_TORCH
 
 TABLE = torch.arange(5.0, dtype=torch.float64)
@@ -94,3 +97,23 @@ def test_tapes_give_the_values_and_gradients_of_every_operation():
             found = tapes.call("key", evaluate, (x,))
         assert len(calls) == 1
         torch.testing.assert_close(found, evaluate(x), rtol=1e-6, atol=1e-6, equal_nan=True)
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_tape_takes_a_shallow_sparse_factor_by_levels(batch):
+    """Pairs of coordinates that all meet the same three, against the operators' own dense panels."""
+    mask = torch.block_diag(*[torch.ones(2, 2)] * 40, torch.ones(3, 3))
+    mask[-3:] = mask[:, -3:] = 1
+    pattern = eliminate(scipy.sparse.csc_array(mask.numpy()), math.inf)
+    assert levels._levels(*pattern.tables[:2], mask)
+
+    def evaluate(values):
+        values = values.detach().requires_grad_()
+        lower, sound = sparse_cholesky(values, pattern)
+        x = sparse_solve(lower, sparse_solve(lower, values[..., :83], pattern), pattern, transposed=True)
+        return x.detach(), sound, torch.autograd.grad(x.sin().sum() + lower.sin().sum(), values)[0]
+
+    tapes, diagonal = Tapes(), torch.from_numpy(pattern.rows == pattern.columns)
+    for weight in (20, 30, 0.1):  # The last matrix is not positive definite.
+        values = (torch.rand(*batch, len(diagonal)).double() + weight * diagonal,)
+        torch.testing.assert_close(tapes.call("key", evaluate, values), evaluate(*values))
