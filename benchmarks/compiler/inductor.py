@@ -53,7 +53,3 @@ def main():
             torch.testing.assert_close(tuple(call()), gradient(point))
             rows.append([name, *seconds, 1e3 * min(timeit.repeat(call, number=1000, repeat=20))])
     print(markdown_table(["Route", "First compilation, s", "Second, s", "µs a call from Python"], rows))
-
-
-if __name__ == "__main__":
-    main()
