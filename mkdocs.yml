@@ -19,6 +19,7 @@ nav:
   - index.md
   - install.md
   - sampler.md
+  - compiler.md
   - method.md
   - priors.md
   - troubleshooting.md

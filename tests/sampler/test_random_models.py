@@ -12,6 +12,7 @@ from torch.distributions import biject_to
 
 from pyro_sshmc import SSHMC, scan
 from pyro_sshmc.compiler import detours
+from pyro_sshmc.compiler.trees import map_leaves
 from pyro_sshmc.sampler.chains import Chains
 from pyro_sshmc.sampler.warmup.prober import Prober
 
@@ -103,7 +104,7 @@ def random_model(seed):
 
 
 def pyros_log_density(model, target, draw):
-    """In unconstrained space, by Pyro's own handlers."""
+    """Of a draw, by Pyro's own handlers. A site whose support moves is drawn as it is, and others unconstrained."""
     pieces = target.layout.unpack(draw)
     values = {
         name: pieces[name] if site.moving_support else site.transform(pieces[name])
@@ -113,8 +114,9 @@ def pyros_log_density(model, target, draw):
         trace = poutine.trace(poutine.condition(model, values)).get_trace()
         total = trace.log_prob_sum()
     for name, value in values.items():
-        transform = biject_to(trace.nodes[name]["fn"].support)
-        total = total + transform.log_abs_det_jacobian(transform.inv(value), value).sum()
+        if not target.sites[name].moving_support:
+            transform = biject_to(trace.nodes[name]["fn"].support)
+            total = total + transform.log_abs_det_jacobian(pieces[name], value).sum()
     return total
 
 
@@ -122,7 +124,7 @@ def pyros_log_density(model, target, draw):
 def test_the_compiled_density_is_pyros(seed, monkeypatch):
     monkeypatch.setattr(detours, "MOST_RECORDINGS", 0)  # Each would be one more compilation.
     model = random_model(seed)
-    kernel = SSHMC(model, jit_compile=True, rescale=[], max_tree_depth=2)
+    kernel = SSHMC(model, jit_compile=True, max_tree_depth=2)
     engine = kernel.driver.engine((), {}, None)
     chains, draws = Chains(engine, 12, [seed], [None]), []
     with warnings.catch_warnings():
@@ -130,9 +132,14 @@ def test_the_compiled_density_is_pyros(seed, monkeypatch):
         while chains.iteration < 24:
             chains.advance(4)
             draws.append(chains.memory.current.position.clone())
-        near = torch.stack(draws)
+        near = torch.stack(draws[-12::3])
         found = Prober(chains.memory.rows, chains._call).evaluate(torch.cat([near, 3 * near, -2 * near]))
         chains.finish()
     assert chains.compiled and found.potential.isfinite().all()
-    expected = [pyros_log_density(model, engine.dynamics.target, draw) for draw in found.draw[:, 0]]
-    torch.testing.assert_close(-found.potential[:, 0], torch.stack(expected), rtol=1e-7, atol=1e-7)
+    rescaling, fit = engine.dynamics.rescaling, map_leaves(lambda part: part[0], chains.memory.tuning.fit)
+    for position, potential, _, draw in zip(*(table[:, 0] for table in found), strict=True):
+        jacobian = torch.autograd.functional.jacobian(
+            lambda point: rescaling.evaluate(rescaling.placer(point, fit))[1], position
+        )
+        expected = pyros_log_density(model, rescaling.target, draw) + jacobian.slogdet().logabsdet
+        torch.testing.assert_close(-potential, expected, rtol=1e-7, atol=1e-7)

@@ -158,8 +158,8 @@ class NoUTurn:
                 extra=tally.extra + rough + extra,
                 stream=stream,
             )
-            kept = select(postponed[None], (before, log_weight, tally), (edge, total, after))
             status = flow.host(torch.where(postponed, REDOING, after.alive.any().long()))
+            kept = flow.choose(status == REDOING, (before, log_weight, tally), (edge, total, after))
             return flow.choose(status == REDOING, leaf, leaf + 1), status, *kept
 
         start = (0, GROWING, edge, torch.full_like(start_energy, -math.inf), tally)
