@@ -5,14 +5,61 @@
 namespace m {
 constexpr i64 SPARSE_STRIP = 256;
 
+// Most columns of a hierarchy stand alone and are short. With their height known, they need no loop.
+#define SPARSE_BY_HEIGHT(call) \
+  switch (height) { \
+    case 1: call(1); continue; \
+    case 2: call(2); continue; \
+    case 3: call(3); continue; \
+    case 4: call(4); continue; \
+    case 5: call(5); continue; \
+    case 6: call(6); continue; \
+  }
+
+template <int Height, class T>
+static inline ALWAYS_INLINE bool short_column(T* l, i64 start, const int* __restrict targets) {
+  T p[Height];
+  const T pivot = l[start], root = m::sqrt(pivot), inverse = root * (1 / pivot);
+  l[start] = root;
+#pragma GCC unroll 8
+  for (int r = 1; r < Height; ++r) l[start + r] = p[r] = l[start + r] * inverse;
+#pragma GCC unroll 8
+  for (int row = 1; row < Height; ++row)
+#pragma GCC unroll 8
+    for (int r = row; r < Height; ++r) l[*targets++] -= p[row] * p[r];
+  return pivot > 0;
+}
+
+template <int Height, class T>
+static inline ALWAYS_INLINE void short_column_adjoint(const T* __restrict p, T* bar, i64 start,
+                                                      const int* __restrict targets) {
+  T own[Height], total = 0;
+  const T inverse = 1 / p[0];
+#pragma GCC unroll 8
+  for (int r = 0; r < Height; ++r) own[r] = bar[start + r];
+#pragma GCC unroll 8
+  for (int row = 1; row < Height; ++row)
+#pragma GCC unroll 8
+    for (int r = row; r < Height; ++r) {
+      const T g = bar[*targets++];
+      own[r] -= g * p[row], own[row] -= g * p[r];
+    }
+#pragma GCC unroll 8
+  for (int r = 1; r < Height; ++r) total += (bar[start + r] = own[r] * inverse) * p[r];
+  bar[start] = (own[0] - total) * inverse / 2;
+}
+
 template <class T>
 static NEVER_INLINE void sparse_cholesky(const T* __restrict a, const int* __restrict starts, const int* __restrict,
                                          const int* __restrict nodes, const int* __restrict targets, T* l,
                                          bool* __restrict sound, i64 size) {
   for (i64 k = 0; k < starts[size]; ++k) l[k] = a[k];
-  *sound = true;
+  bool positive = true;
   for (; *nodes < size; ++nodes) {
     const i64 first = nodes[0], width = nodes[1] - first, height = starts[first + 1] - starts[first];
+#define SPARSE_CALL(h) (positive &= short_column<h>(l, starts[first], targets), targets += h * (h - 1) / 2)
+    if (width == 1) SPARSE_BY_HEIGHT(SPARSE_CALL)
+#undef SPARSE_CALL
     // Entry r of column(c) is in row r of the supernode.
     auto column = [&](i64 c) { return l + starts[first + c] - c; };
     // out[r] -= the product of rows r and `row` over the first `count` columns, for r from `from` on.
@@ -33,7 +80,7 @@ static NEVER_INLINE void sparse_cholesky(const T* __restrict a, const int* __res
     for (i64 c = 0; c < width; ++c) {
       T* own = column(c);
       if (c) reduce(own + c, c, c, c, height - c);
-      *sound &= own[c] > 0;
+      positive &= own[c] > 0;
       const T inverse = 1 / (own[c] = m::sqrt(own[c]));
       for (i64 r = c + 1; r < height; ++r) own[r] *= inverse;
     }
@@ -53,7 +100,7 @@ static NEVER_INLINE void sparse_cholesky(const T* __restrict a, const int* __res
       }
     }
   }
-  if (*sound) return;
+  if ((*sound = positive)) return;
   for (i64 k = 0; k < starts[size]; ++k) l[k] = 0;
   for (i64 j = 0; j < size; ++j) l[starts[j]] = a[starts[j]] > 0 ? m::sqrt(a[starts[j]]) : 1;
 }
@@ -71,6 +118,9 @@ static NEVER_INLINE void sparse_cholesky_adjoint(const T* __restrict l, const T*
   }
   for (; *nodes > 0; --nodes) {
     const i64 first = nodes[-1], width = nodes[0] - first, height = starts[first + 1] - starts[first];
+#define SPARSE_CALL(h) short_column_adjoint<h>(l + starts[first], bar, starts[first], targets -= h * (h - 1) / 2)
+    if (width == 1) SPARSE_BY_HEIGHT(SPARSE_CALL)
+#undef SPARSE_CALL
     auto place = [&](i64 c) { return starts[first + c] - c; };
     auto spread = [&](const T* __restrict from_bar, i64 row, i64 count, i64 from, i64 length) ALWAYS_INLINE {
       i64 c = 0;

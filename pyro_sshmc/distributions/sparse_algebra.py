@@ -134,6 +134,33 @@ def take(values: Tensor, places: np.ndarray) -> Tensor:
     return values.index_select(-1, torch.from_numpy(places).to(values.device))
 
 
+class _Permute(Batched):
+    """Autograd would undo a gather by a scatter, which is several times slower than another gather."""
+
+    @staticmethod
+    def forward(values: Tensor, order: "Permutation") -> Tensor:
+        return take(values, order.places)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.order = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.order.inverse(gradient), None
+
+
+class Permutation:
+    """Reorders the last dimension."""
+
+    def __init__(self, places: np.ndarray, inverse: "Permutation | None" = None) -> None:
+        self.places = places
+        self.inverse: Permutation = inverse or Permutation(np.argsort(places), self)
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return _Permute.apply(values, self)
+
+
 class _Cholesky(Batched):
     @staticmethod
     def forward(values: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor]:

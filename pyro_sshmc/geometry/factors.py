@@ -2,13 +2,12 @@
 
 from abc import ABC, abstractmethod
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_sshmc.distributions.elimination import Pattern
 from pyro_sshmc.distributions.recurrence import delayed, linear_recurrence
-from pyro_sshmc.distributions.sparse_algebra import sparse_product, sparse_solve, take
+from pyro_sshmc.distributions.sparse_algebra import Permutation, sparse_product, sparse_solve, take
 
 
 class Factor(ABC):
@@ -100,14 +99,14 @@ class RankOne(Factor):
 class Permuted(Factor):
     """A factor of a vector's entries taken in another order."""
 
-    def __init__(self, factor: Factor, order: np.ndarray) -> None:
-        self.factor, self.order, self.rank = factor, order, np.argsort(order)
+    def __init__(self, factor: Factor, order: Permutation) -> None:
+        self.factor, self.order = factor, order
 
     def apply(self, x: Tensor, transpose: bool = False) -> Tensor:
-        return take(self.factor.apply(take(x, self.order), transpose), self.rank)
+        return self.order.inverse(self.factor.apply(self.order(x), transpose))
 
     def solve(self, x: Tensor, transpose: bool = False) -> Tensor:
-        return take(self.factor.solve(take(x, self.order), transpose), self.rank)
+        return self.order.inverse(self.factor.solve(self.order(x), transpose))
 
     def log_diagonal(self) -> Tensor:
         return self.factor.log_diagonal()

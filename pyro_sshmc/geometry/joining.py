@@ -1,19 +1,19 @@
-"""Which sites share a joint geometry. The choice is made from counts of operations, never from a clock."""
+"""Which sites share a joint geometry."""
 
-import math
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from pyro.distributions import Unit
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import csgraph
 from torch import Tensor
 
-from pyro_sshmc.distributions.elimination import FactorPattern, eliminate
+from pyro_sshmc.distributions.elimination import eliminate
 from pyro_sshmc.geometry.joint import Joint
 from pyro_sshmc.geometry.plan import Plan, sites_with
 from pyro_sshmc.geometry.quadratic.assembly import Assembly, Structure
@@ -22,6 +22,7 @@ from pyro_sshmc.geometry.quadratic.jacobians import flat, scatter_of, shaped
 from pyro_sshmc.geometry.quadratic.pieces import Piece
 from pyro_sshmc.geometry.quadratic.tape import Unreadable
 from pyro_sshmc.geometry.reading import Reading
+from pyro_sshmc.geometry.worth import Curvature, joint_cost, model_cost
 from pyro_sshmc.messages import listing
 from pyro_sshmc.model import Posterior
 from pyro_sshmc.model.handler import sample_sites
@@ -29,9 +30,10 @@ from pyro_sshmc.model.sites import unwrap
 from pyro_sshmc.model.target import NUMERICAL_ERRORS
 
 MOST_MULTIPLICATIONS = 2e7
-CHEAP, FOR_A_FUNNEL, DEAREST = 2.5, 12.0, 60.0
-"""A joint geometry may make a gradient this many times dearer: always; where a scale is hidden from the priors;
-and at most, where the site-wise geometry would need that many more steps."""
+FOR_A_FUNNEL, DEAREST = 15.0, 60.0
+"""A joint geometry may make a gradient this many times dearer: where the shape changes with a scale that is poorly
+known; and at most, where the site-wise geometry would need that many more steps."""
+FEW_LEVELS, FEW_SCALES = 24, 4
 LEAST_PIVOT = 1e-11
 NEWTON_STEPS, HALVINGS = 12, 12
 
@@ -42,22 +44,6 @@ class Blocks(NamedTuple):
     hyper: Collection[str]
     may_grow: bool
     """Whether a site on which the mass depends may be made a hyperparameter."""
-
-
-def _model_cost(reading: Reading, size: int) -> float:
-    """Of a step without a joint geometry, in about nanoseconds."""
-    return 300 + 0.6 * reading.work() + 15 * size
-
-
-def _joint_cost(structure: Structure, pattern: FactorPattern) -> float:
-    entries = pattern.entries * (8 + 3 * structure.long_rows)
-    return (
-        0.7 * pattern.multiplications
-        + 2 * pattern.updates
-        + entries
-        + 3 * structure.terms
-        + 40 * pattern.size
-    )
 
 
 def _sites_of(piece: Piece, owners: np.ndarray) -> np.ndarray:
@@ -92,17 +78,50 @@ class _Candidate:
         self.rebased = reading.propagation.rebased[self.coordinates]
         whole = reading.propagation.basis
         self.basis = Form(whole.matrix[self.coordinates], whole.keys).slope
-        self.structure = self._structure(pieces)
-        # The site-wise geometry follows a registered prior, and the data's curvature within the prior's pattern.
-        priors = self.structure.graph("precision", self._is_prior).tocoo()
-        owners = np.repeat(np.arange(len(sites)), [len(reading.coordinates[name]) for name in sites])
-        priors.data *= owners[priors.row] == owners[priors.col]
-        self.followed = (priors.tocsr() + sparse.eye_array(len(owners))) > 0
-        rest = self.structure.graph("precision", lambda piece: not self._is_prior(piece)) > 0
-        self.coupled = bool((rest > self.followed).nnz or self.rebased.any() or self.structure.long_rows)
+        self._owners = np.repeat(np.arange(len(sites)), [len(reading.coordinates[name]) for name in sites])
         fitted = sites_with(plan, "rescaled", "automatic mass")
         plain = [each for name in sites if name not in fitted and len(each := reading.coordinates[name]) > 1]
         self._plain = np.concatenate([np.zeros(0, int), *plain])
+        # The others are a few fixed effects and means, with which rescaled sites move already.
+        self.effects = [
+            name for name in sites if name in fitted or len(reading.coordinates[name]) > FEW_LEVELS
+        ]
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self._structure(self.pieces)
+
+    @cached_property
+    def _followed(self) -> sparse.csr_array:
+        """The site-wise geometry follows a registered prior, and the data's curvature within the prior's pattern."""
+        priors = self.structure.graph("precision", self._is_prior).tocoo()
+        priors.data *= self._owners[priors.row] == self._owners[priors.col]
+        return (priors.tocsr() + sparse.eye_array(len(self._owners))) > 0
+
+    def _among(self, names: Collection[str]) -> np.ndarray:
+        return np.flatnonzero(np.isin(self._owners, [self.sites.index(name) for name in names]))
+
+    def couples(self, names: Collection[str]) -> bool:
+        """Whether some term ties coordinates of these sites in a way that the site-wise geometry misses."""
+        own, wanted = self._among(names), self.coordinates[self._among(names)]
+
+        def ties(piece: Piece) -> bool:
+            form = piece.form.only(np.isin(piece.form.coordinates, wanted))
+            crossed = piece.weights is not None and piece.weights.nnz > np.count_nonzero(
+                piece.weights.diagonal()
+            )
+            return bool(form.matrix.nnz) and (crossed or np.diff(form.matrix.indptr).max() > 1)
+
+        if self.rebased.any() or not any(ties(piece) for piece in self.pieces if not self._is_prior(piece)):
+            return bool(self.rebased.any())
+        rest = self.structure.graph("precision", lambda piece: not self._is_prior(piece)) > 0
+        return bool((rest > self._followed)[own][:, own].nnz or self.structure.long_rows)
+
+    def curvature(self, point: dict[str, Tensor]) -> Curvature:
+        """Among the effects."""
+        own = self._among(self.effects)
+        followed = self._followed[own][:, own]
+        return Curvature(self.reading, self.pieces, self._is_prior, self.coordinates[own], followed, point)
 
     def _is_prior(self, piece: Piece | None) -> bool:
         return piece is not None and piece.name in self.reading.stand_ins
@@ -112,18 +131,18 @@ class _Candidate:
             pieces, self.coordinates, self.basis if self.rebased.any() else None, self.reading.monomials
         )
 
-    def hidden_scales(self, written_priors: Collection[str]) -> tuple[bool, bool]:
-        """Whether the curvature of a site with a constant mass moves; and whether it does so as in a funnel."""
-        moves = funnel = False
+    def hides_a_scale(self, written_priors: Collection[str]) -> bool:
+        """Whether a scale acts on a site from outside its prior: in a factor, or as in non-centring by hand."""
         for piece in self.pieces:
-            slope = piece.form.slope
-            plain, monomials = np.isin(slope.coordinates, self._plain), slope.keys // SPAN
-            weighted = bool(piece.monomials.any())
-            funnel |= weighted and piece.name in written_priors and not self._is_prior(piece)
-            if plain.any() and not self._is_prior(piece):
-                moves |= weighted or bool(monomials[plain].any())
-                funnel |= bool(monomials[plain].any()) and len(np.unique(monomials)) > 1
-        return moves or funnel, funnel
+            if not self._is_prior(piece):
+                keys = piece.form.slope.keys
+                scaled = keys[np.isin(keys % SPAN, self._plain) & (keys >= SPAN)]
+                # An ability that each item multiplies by its own discrimination has no one scale.
+                if 0 < len(scaled) <= FEW_SCALES * len(np.unique(scaled % SPAN)):
+                    return True
+                if piece.monomials.any() and piece.name in written_priors:
+                    return True
+        return False
 
     def centre(self) -> tuple[list[str], Form]:
         """Make the coordinates distances from the priors' centres. Return those sites, and the values' form."""
@@ -175,58 +194,45 @@ class _Candidate:
                     if not joint.least_pivot(self.target.layout.unpack(vector + move), joint.first_tuning):
                         raise Unreadable("their precision is not always positive definite")
 
-    def steps_saved(self, point: dict[str, Tensor]) -> float:
-        """How many times wider than the site-wise geometry expects the posterior is, in its worst direction."""
-        if self.rebased.any() or self.structure.long_rows:
-            return math.inf
-        monomials, draws = self.reading.monomials, {name: value[None] for name, value in point.items()}
-        priors = rest = sparse.csr_array(self.followed.shape)
-        for piece in self.pieces:
-            jacobian = piece.form.numeric(monomials, self.target.layout.size)[:, self.coordinates]
-            weights = sparse.diags_array(monomials.values(piece.monomials)) @ piece.gaussian(draws)[0]
-            term = jacobian.T @ weights @ jacobian
-            priors, rest = (priors + term, rest) if self._is_prior(piece) else (priors, rest + term)
-        whole, sitewise = (priors + rest).tocsc(), priors + rest.multiply(self.followed)
-        solve = linalg.splu(whole, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
-        x = scatter_of(len(self.coordinates)) - 1.5
-        for _ in range(12):  # The power method.
-            x = solve(sitewise @ (x / np.linalg.norm(x)))
-        return math.sqrt(abs(x @ (sitewise @ x)) / (x @ (whole @ x)))
-
 
 def _join(
     candidate: _Candidate, plan: Plan, blocks: Blocks | None, written: Collection[str]
 ) -> tuple[Joint, str] | None:
     """A joint geometry and the reason for it, or ``None`` where the site-wise one misses nothing."""
-    target, (moves, funnel) = candidate.target, candidate.hidden_scales(written)
-    locations = [
-        name for name in candidate.sites if blocks and name in blocks.hyper and len(candidate.sites) > 1
-    ]
-    if not (candidate.coupled or moves or locations):
+    target, reading, sites = candidate.target, candidate.reading, candidate.sites
+    hidden = candidate.hides_a_scale(written)
+    located = bool(blocks and len(sites) > 1 and not set(sites).isdisjoint(blocks.hyper))
+    coupled = candidate.couples(sites if blocks else candidate.effects)
+    if not (coupled or hidden or located):
+        return None
+    base = model_cost(reading, target.layout.size)
+    summed = candidate.rebased.any() or candidate.structure.long_rows
+    allowed = DEAREST if summed else FOR_A_FUNNEL if hidden or located else 1.0
+    if coupled and candidate.effects and not summed:
+        curvature = candidate.curvature(reading.example)
+        # One direction within one site, as left by subtracting its mean, is no trade-off.
+        if curvature.open_directions() > (len(candidate.effects) == 1):
+            few = min(len(reading.coordinates[name]) for name in candidate.effects) <= FEW_LEVELS
+            allowed = min(DEAREST, max(allowed, FOR_A_FUNNEL * few, curvature.steps_saved()))
+    if allowed <= 1:
         return None
     centred, values = ([], candidate.basis) if blocks else candidate.centre()
-    base = _model_cost(candidate.reading, target.layout.size)
     pattern = eliminate(
-        candidate.structure.graph("precision"), min(MOST_MULTIPLICATIONS, DEAREST * base / 0.7)
+        candidate.structure.graph("precision"), min(MOST_MULTIPLICATIONS, allowed * base / 0.7)
     )
-    if pattern is None or (dearer := 1 + _joint_cost(candidate.structure, pattern) / base) > DEAREST:
-        raise Unreadable("its factor would be too large")
+    if pattern is None or 1 + joint_cost(candidate.structure, pattern) / base > allowed:
+        raise Unreadable("its factor would be too large for what it saves")
     held = []
     if blocks:
         may_move = [name for name in plan if blocks.may_grow and plan[name].treatment == "constant mass"]
         held = [name for name in plan if name not in blocks.hyper and name not in may_move]
-    joint = Joint(
-        target.layout, candidate.sites, Assembly(candidate.structure, pattern, target.like), centred, held
-    )
+    joint = Joint(target.layout, sites, Assembly(candidate.structure, pattern, target.like), centred, held)
     if blocks and not joint.inputs:
         return None
-    point = candidate.settle(joint, values)
-    candidate.check(joint, point)
-    if dearer > (FOR_A_FUNNEL if funnel or locations else CHEAP) and dearer > candidate.steps_saved(point):
-        raise Unreadable(f"it would make a gradient about {dearer:.0f} times dearer, and save less")
-    if candidate.coupled:
+    candidate.check(joint, candidate.settle(joint, values))
+    if coupled:
         return joint, "their entries trade off against each other"
-    return joint, "a location stays with its effects" if locations else "a scale acts outside their priors"
+    return joint, "a location stays with its effects" if located else "a scale acts outside their priors"
 
 
 def _is_real(target: Posterior, name: str) -> bool:

@@ -5,10 +5,9 @@ from collections.abc import Collection, Mapping
 import torch
 from torch import Tensor
 
-from pyro_sshmc.distributions.sparse_algebra import sparse_cholesky, take
-from pyro_sshmc.geometry.factors import Factor, Inverse, Permuted, Product, RankOne, SparseTriangular
+from pyro_sshmc.distributions.sparse_algebra import Permutation, sparse_cholesky, take
+from pyro_sshmc.geometry.factors import Factor, Inverse, Permuted, Product, RankOne, Scale, SparseTriangular
 from pyro_sshmc.geometry.quadratic.assembly import Assembly, Slots
-from pyro_sshmc.geometry.shapes import Conditional
 from pyro_sshmc.model import Layout
 
 
@@ -33,6 +32,8 @@ class Joint:
         held: Collection[str],
     ) -> None:
         self.layout, self.assembly, self.centred = whole.select(sites), assembly, frozenset(centred)
+        self._order = Permutation(assembly.pattern.order)
+        self._basis = assembly.basis and (Permutation(assembly.basis[0]), assembly.basis[1])
         self._held = whole.select(assembly.evaluator.sites.intersection(held))
         self.inputs = assembly.evaluator.sites.difference(held)
         """The sites with which it moves."""
@@ -52,30 +53,44 @@ class Joint:
         return self.assembly(tuning, {**values, **self._held.unpack(tuning[self.assembly.size :])})
 
     def _root(self, slots: Slots) -> Factor:
-        """S, with S Sᵀ the inverse of the sparse matrix plus each long row's outer product."""
+        """S, with S Sᵀ the inverse of the sparse matrix plus each long row's outer product, in the factor's order."""
         pattern = self.assembly.pattern
         lower = SparseTriangular(sparse_cholesky(slots.precision, pattern)[0], pattern)
-        root: Factor = Permuted(Inverse(lower, transposed=True), pattern.order)
+        root: Factor = Inverse(lower, transposed=True)
         for number in range(len(slots.weights)):
             row = slots.rows[number * pattern.size : (number + 1) * pattern.size]
             root = Product(root, RankOne(root.apply(row, transpose=True), slots.weights[number]))
         return root
 
-    def conditional(self, values: Mapping[str, Tensor], tuning: Tensor) -> Conditional:
-        """The joined sites, end to end, given the unconstrained values of the inputs."""
+    def _rebasing(self, slots: Slots) -> Factor:
+        """From the coordinates of Q to the sites'."""
+        if self._basis is None:
+            return Scale(slots.pull.new_ones(()))
+        return Permuted(SparseTriangular(slots.basis, self._basis[1]), self._basis[0])
+
+    def factor(self, values: Mapping[str, Tensor], tuning: Tensor) -> Factor:
+        """S, over the joined sites end to end, given the unconstrained values of the inputs."""
         slots = self._slots(values, tuning)
-        root = self._root(slots)
-        shift = root.apply(slots.pull, transpose=True)
-        if self.assembly.basis is not None:
-            order, pattern = self.assembly.basis
-            root = Product(Permuted(SparseTriangular(slots.basis, pattern), order), root)
-        return Conditional(shift.new_zeros(()), root, shift)
+        return Product(self._rebasing(slots), Permuted(self._root(slots), self._order))
+
+    def place(self, standard: Tensor, values: Mapping[str, Tensor], tuning: Tensor) -> tuple[Tensor, Tensor]:
+        """x = h + S z, and log|S|."""
+        slots = self._slots(values, tuning)
+        root, rebasing = self._root(slots), self._rebasing(slots)
+        x = self._order.inverse(root.apply(root.apply(slots.pull, transpose=True) + self._order(standard)))
+        return rebasing.apply(x), root.log_det(x) + rebasing.log_det(x)
+
+    def standardise(self, x: Tensor, values: Mapping[str, Tensor], tuning: Tensor) -> Tensor:
+        """The z that ``place`` takes to x."""
+        slots = self._slots(values, tuning)
+        root, x = self._root(slots), self._order(self._rebasing(slots).solve(x))
+        return self._order.inverse(root.solve(x) - root.apply(slots.pull, transpose=True))
 
     def mode(self, values: Mapping[str, Tensor], tuning: Tensor) -> Tensor:
         """Q⁻¹c, in the coordinates of Q."""
         slots = self._slots(values, tuning)
         root = self._root(slots)
-        return root.apply(root.apply(slots.pull, transpose=True))
+        return self._order.inverse(root.apply(root.apply(slots.pull, transpose=True)))
 
     def least_pivot(self, values: Mapping[str, Tensor], tuning: Tensor) -> float:
         """The least share of its diagonal entry that a pivot keeps; zero if Q is not positive definite."""

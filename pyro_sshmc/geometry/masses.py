@@ -141,7 +141,7 @@ class BlockMass:
         for name, factor in self._sitewise(values, fit).items():
             pieces[name] = change(factor, pieces[name])
         for joint, tuning in self._rescaling.tuned_joints(fit, moved=False) if self._joined else ():
-            factor = joint.conditional(values, tuning).factor
+            factor = joint.factor(values, tuning)
             pieces |= joint.layout.unpack(change(factor, joint.layout.pack(pieces)))
         return pieces
 

@@ -104,17 +104,3 @@ class Reading:
         if centre is None or not self.tape.sources[centre].isdisjoint(self.sites):
             return None if centre is None else self.propagation.forms.get(centre)
         return self.propagation.constant(centre)
-
-    def work(self) -> float:
-        """The entries that one evaluation of the model computes or reads."""
-        entries = 0.0
-        for node, value in self.values.items():
-            call = self.tape.calls[node]
-            if call.function is not None and not (value._base is not None and call.name != "getitem"):
-                operands = [
-                    *(self.values[each] for each in call.inputs),
-                    *(x for x in call.args if isinstance(x, Tensor)),
-                ]
-                entries += max(each.numel() for each in (value, *operands))
-                entries += value.numel() * value.shape[-1] if "cholesky" in call.name and value.dim() else 0
-        return entries

@@ -194,9 +194,9 @@ class Rescaling:
             self.target.visit(first)
             values = first.unconstrained
         for joint, tuning in joints:
-            standard, (_, factor, shift) = joint.layout.pack(coordinates), joint.conditional(values, tuning)
-            coordinates |= joint.layout.unpack(factor.apply(shift + standard))
-            log_jacobians.append(factor.log_det(standard))
+            placed, log_jacobian = joint.place(joint.layout.pack(coordinates), values, tuning)
+            coordinates |= joint.layout.unpack(placed)
+            log_jacobians.append(log_jacobian)
         placer = Placer(self, coordinates, fit)
         placer.log_jacobians += log_jacobians
         return placer
@@ -260,8 +260,8 @@ class Rescaling:
 
         self.target.visit(assign)
         for joint, tuning in self.tuned_joints(fit, moved=True):
-            _, factor, shift = joint.conditional(placer.unconstrained, tuning)
-            positions |= joint.layout.unpack(factor.solve(joint.layout.pack(positions)) - shift)
+            standard = joint.standardise(joint.layout.pack(positions), placer.unconstrained, tuning)
+            positions |= joint.layout.unpack(standard)
         found = (siblings.spread(positions), placer.unconstrained, siblings.spread(gradients))
         return (
             torch.stack(own).sum(),

@@ -1,7 +1,8 @@
 """The pieces' sum, −½ xᵀQx + cᵀx, as one table of coefficients: each is a number that a monomial multiplies.
 
 All that the geometry needs is laid end to end in *slots*: the lower triangle of Q, c, each long row with its weight,
-and the basis. Evaluating them costs one multiplication a coefficient, however many rows the data have.
+and the basis, in the order of elimination. Evaluating them costs one multiplication a coefficient, however many rows
+the data have.
 """
 
 import graphlib
@@ -206,7 +207,9 @@ class Assembly:
             return starts[4] + self.basis[1].locate(rank[rows], rank[columns])
         if block.part == "weight":
             return np.full(len(rows), starts[3] + block.number)
-        return (starts[1] if block.part == "pull" else starts[2] + block.number * pattern.size) + rows
+        return (
+            starts[1] if block.part == "pull" else starts[2] + block.number * pattern.size
+        ) + pattern.rank[rows]
 
     def _sum(self, gaussians: dict[Piece | None, tuple[sparse.csr_array, np.ndarray]]) -> np.ndarray:
         total = np.zeros(self.size + 1)

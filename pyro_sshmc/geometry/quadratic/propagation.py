@@ -28,7 +28,8 @@ def _matrix(call: Call, values: Mapping[int, Tensor], node: int) -> sparse.csr_a
     def transpose(vector: np.ndarray) -> np.ndarray:
         with torch.enable_grad():
             result = call({**values, node: (point := torch.zeros_like(values[node]).requires_grad_())})
-            return flat(torch.autograd.grad(result, point, shaped(vector, result))[0])
+            # Given as grad_outputs, the vector would make torch import SymPy.
+            return flat(torch.autograd.grad((result * shaped(vector, result)).sum(), point)[0])
 
     found = find_matrix(as_vectorial(call, values, [node]), values[node].shape, transpose)
     if found is None:

@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-MEMORY = 6
-CONVERGED = 0.01
+MEMORY = 5
+STRAGGLERS = 0.4
+"""The share of the starts that need not arrive, unless one of them is the first or the lowest."""
+CONVERGED = 0.03
 """The fall in the potential that the next step promises."""
 Objective = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -36,9 +38,13 @@ def _direction(gradient: np.ndarray, pairs: deque, scale: np.ndarray) -> np.ndar
     return direction
 
 
+def _leaders_are_done(values: np.ndarray, done: np.ndarray) -> bool:
+    return bool(done[0].all() and (np.where(done, values, np.inf).min(0) <= values.min(0) + 1).all())
+
+
 @np.errstate(all="ignore")
 def descend(objective: Objective, points: np.ndarray, iterations: int) -> Minima:
-    """From points along the last dimension. Each iteration evaluates all of them once."""
+    """From points of shape (starts, problems, coordinates). Each iteration evaluates all of them once."""
     values, gradients = objective(points)
     defined = np.isfinite(values + gradients.sum(-1))[..., None]
     values, gradients = np.where(defined, values[..., None], np.inf), np.where(defined, gradients, 0)
@@ -48,7 +54,7 @@ def descend(objective: Objective, points: np.ndarray, iterations: int) -> Minima
         direction = _direction(gradients, pairs, scale)
         slope, length = _dot(direction, gradients), np.abs(direction).max(-1, keepdims=True)
         done = (-slope < CONVERGED) & (iteration >= MEMORY) | ~defined
-        if done.all():
+        if (done.mean(0) >= 1 - STRAGGLERS * defined.mean(0)).all() and _leaders_are_done(values, done):
             break
         share = np.minimum(1, reach / np.maximum(length, 1e-300))
         step = share * direction

@@ -17,6 +17,8 @@ from pyro_sshmc.sampler.warmup.prober import PROBE_LENGTH, Prober, probed
 from pyro_sshmc.tensors import in_double
 
 FEWEST_JOINT_DRAWS, MOST_JOINT_DRAWS = 8, 32
+LINEAR_ENOUGH = 0.7
+"""The correlation of a coordinate with its gradient from which the fit counts in full."""
 PURE_SCALING = 0.98
 """An anchor weights a site's data if a common factor explains this share of how it changes their slopes."""
 
@@ -64,14 +66,22 @@ def _complete(rescaling: Rescaling, fit: Fit, values: Tensor, slopes: Tensor) ->
         for own, weight in zip(slopes.split(layout.sizes, -1), weights, strict=True):
             own /= weight
         slopes -= torch.einsum("nck,ckd->ncd", anchors, fit.coupling)
-    curvature = spread(slopes) / spread(values)
-    curvatures, pulls = layout.unpack(curvature), layout.unpack(slopes.mean(0) + curvature * values.mean(0))
+    widths, steepness = spread(values), spread(slopes)
+    curvature = steepness / widths
+    pull = slopes.mean(0) + curvature * values.mean(0)
+    # A gradient that other coordinates move more than its own does, as in a horseshoe, says little about the data.
+    correlation = (-slopes * (values - values.mean(0))).mean(0) / (widths * steepness)
+    trust = (correlation.nan_to_num(1.0) / LINEAR_ENOUGH).clamp(0, 1) ** 3
+    trust = trust.where(layout.mask(rescaling.rescaled.difference(rescaling.blocked)), 1.0)
+    curvatures, pulls = layout.unpack(trust * curvature), layout.unpack(trust * pull)
     for name in rescaling.blocked:
         x, g = layout.unpack(values)[name], layout.unpack(slopes)[name]
         curvatures[name] = _block_curvature(x, g)
         pulls[name] = g.mean(0) + (curvatures[name] @ x.mean(0)[..., None])[..., 0]
     return fit._replace(
-        curvature=rescaling.curvature_layout.pack(curvatures, chains), pull=layout.pack(pulls, chains)
+        curvature=rescaling.curvature_layout.pack(curvatures, chains),
+        pull=layout.pack(pulls, chains),
+        coupling=trust[:, None] * fit.coupling,
     )
 
 

@@ -81,7 +81,7 @@ class _Search:
         if not (inside.any() and math.isfinite(log_volume)):
             return None
         potentials = draws.potential[inside]
-        least = log_volume + size / 2 - float(potentials.mean() - inside.to(potentials).mean().log())
+        least = log_volume + size / 2 - float(potentials.mean() - inside.double().mean().log())
         typical = draws.position[inside][potentials.median(0).indices]
         return _Mass(log_volume - float(near.potential[0]), least, typical)
 
@@ -135,6 +135,8 @@ def look_around(
     count = min(affordable, MOST_STARTS, max(FEWEST_STARTS, MOST_COORDINATES // current.position.shape[-1]))
     scale = in_double(spread(window.position)).cpu()
     unit = (scale / scale.median(-1, keepdim=True).values).nan_to_num(1.0, 1.0).clamp(0.1, 1e6).sqrt().numpy()
+    # The chain's own widths help where units differ, and mislead where its mode is a poor one. So half ignore them.
+    unit = np.where(np.arange(count)[:, None, None] % 4 < 2, unit, 1.0)
 
     def objective(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found = prober.evaluate(torch.from_numpy(points * unit).to(current.position))
@@ -145,11 +147,11 @@ def look_around(
         starts = dispersed(system, memory, prober, generator, count)
         if not rounds:
             starts[0] = current.position
-        rounds.append(descend(objective, in_double(starts).cpu().numpy() / unit, ITERATIONS))
+        found = descend(objective, in_double(starts).cpu().numpy() / unit, ITERATIONS)
+        rounds.append(found._replace(points=found.points * unit))
         minima = Minima(*map(np.concatenate, zip(*rounds, strict=True)))
         if not _is_rugged(minima):
             break
-    minima = minima._replace(points=minima.points * unit)
     for chain in range(len(current.position)):
         own = Minima(*(table[:, chain] for table in minima))
         if (position := _Search(memory, prober, chain, generator).better_position(own, window)) is not None:
