@@ -7,7 +7,7 @@ see: each site's unconstrained value, or the constrained one where the support d
 no fixed transform could recover that.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -20,10 +20,11 @@ from pyro_sshmc.geometry.plan import Plan, parents_of, sites_with
 from pyro_sshmc.geometry.priors import density_of_offset, read_geometry
 from pyro_sshmc.geometry.shapes import LARGEST_FITTED_BLOCK, Conditional, Geometry
 from pyro_sshmc.geometry.siblings import Siblings, density_of_offsets
+from pyro_sshmc.geometry.skew import Skew
 from pyro_sshmc.model import Layout, Prior, Target
 from pyro_sshmc.model.target import StructureError
 
-MOST_ANCHORS = 24
+MOST_ANCHORS, MOST_SKEWED = 24, 24
 ABOVE_ROUNDING = 1e3
 
 
@@ -43,6 +44,8 @@ class Fit(NamedTuple):
     """The log weight of each site, linear in the anchors: a row for each, and a last row for the constant."""
     joint: Tensor
     """The joint geometries' tunings, end to end."""
+    skew: Tensor
+    """A row for each field of ``Skew``."""
 
     def log_weights(self, anchors: Tensor) -> Tensor:
         return (anchors[..., None] * self.tempering[..., :-1, :]).sum(-2) + self.tempering[..., -1, :]
@@ -143,7 +146,12 @@ class Rescaling:
         """Those among them that move by themselves, with their parents."""
         self.fitted = self.rescaled | frozenset(sites_with(plan, "automatic mass")) - self.joined
         self.siblings = Siblings(target, self.rescaled)
-        self.anchors = self._choose_anchors()
+        own = [name for name in plan if name not in self.fitted | self.joined]
+        # A parent acts through the prior already.
+        self.anchors = self._smallest({*own} - parents_of(target), MOST_ANCHORS if self.rescaled else 0)
+        learns = self.moved and not sites_with(plan, "given mass", "automatic mass")
+        scales = {name for joint in joints for name in joint.inputs} | parents_of(target)
+        self.skewed = self._smallest(scales.intersection(own), MOST_SKEWED if learns else 0)
         self.blocked = [
             name
             for name, shape in target.layout.shapes.items()
@@ -154,14 +162,12 @@ class Rescaling:
             shapes | {name: shapes[name] + shapes[name][-1:] for name in self.blocked}, target.like
         )
 
-    def _choose_anchors(self) -> Layout:
-        """The smallest sites that are their own coordinates. A parent acts through the prior already."""
-        sites, layout = self.target.sites, self.target.layout
-        taken = self.fitted | self.joined | parents_of(self.target)
-        free = [name for name in sites if name not in taken and not sites[name].moving_support]
+    def _smallest(self, names: Collection[str], room: int) -> Layout:
+        """As many of these sites as fit in so many coordinates."""
+        layout = self.target.layout
+        free = [name for name, site in self.target.sites.items() if name in names and not site.moving_support]
         free.sort(key=lambda name: layout.shapes[name].numel())
         totals = accumulate(layout.shapes[name].numel() for name in free)
-        room = MOST_ANCHORS if self.rescaled else 0
         return layout.select(name for name, total in zip(free, totals, strict=True) if total <= room)
 
     def diagonal_fit(self, curvature: Tensor, pull: Tensor) -> Fit:
@@ -172,7 +178,9 @@ class Rescaling:
         tempering = pull.new_zeros(*pull.shape[:-1], self.anchors.size + 1, len(pieces))
         joint = torch.cat([pull.new_zeros(0), *(each.first_tuning for each in self.joints)])
         joint = joint.repeat(*pull.shape[:-1], 1)
-        return Fit(self.curvature_layout.pack(pieces, curvature.shape[:-1]), pull, coupling, tempering, joint)
+        skew = pull.new_zeros(*pull.shape[:-1], len(Skew._fields), self.skewed.size)
+        curvature = self.curvature_layout.pack(pieces, curvature.shape[:-1])
+        return Fit(curvature, pull, coupling, tempering, joint, skew)
 
     def tuned_joints(self, fit: Fit, moved: bool) -> Iterator[tuple[Joint, Tensor]]:
         """Those that move their sites, or else those that are masses."""
@@ -184,6 +192,10 @@ class Rescaling:
     def placer(self, position: Tensor | dict[str, Tensor], fit: Fit) -> Placer:
         coordinates = self.target.layout.unpack(position) if isinstance(position, Tensor) else dict(position)
         joints, log_jacobians = list(self.tuned_joints(fit, moved=True)), []
+        if self.skewed.size:
+            straight, slope = Skew(*fit.skew).apply(self.skewed.pack(coordinates))
+            coordinates |= self.skewed.unpack(straight)
+            log_jacobians.append(slope.log().sum())
         for name in self.ordered:
             coordinates[name], log_jacobian = from_increments(coordinates[name])
             log_jacobians.append(log_jacobian)
@@ -262,6 +274,8 @@ class Rescaling:
         for joint, tuning in self.tuned_joints(fit, moved=True):
             standard = joint.standardise(joint.layout.pack(positions), placer.unconstrained, tuning)
             positions |= joint.layout.unpack(standard)
+        if self.skewed.size:
+            positions |= self.skewed.unpack(Skew(*fit.skew).invert(self.skewed.pack(positions)))
         found = (siblings.spread(positions), placer.unconstrained, siblings.spread(gradients))
         return (
             torch.stack(own).sum(),

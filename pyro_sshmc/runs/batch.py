@@ -196,6 +196,8 @@ class Batch:
     def _accepts(self, chains: Chains, state: dict[str, Tensor]) -> bool:
         """Restore a state, and tell whether it means what it meant to the release that wrote it."""
         own = chains.state()
+        # A release may lack some parts of the fit. They stay as they start, and the comparison below judges that.
+        state = {name: tensor for name, tensor in own.items() if name.startswith("tuning.fit.")} | state
         if own.keys() != state.keys() or any(
             (
                 state[name].shape != tensor.shape

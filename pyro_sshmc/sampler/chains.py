@@ -92,10 +92,7 @@ class Chains:
         """The memory that one transition leaves for the next, by name."""
         memory = self.memory
         speeds = memory.scratch if isinstance(self._dynamics.transition, Metropolis) else ()
-        lasting = named_leaves({"current": memory.current, "tuning": memory.tuning, "speeds": speeds})
-        if not self._dynamics.rescaling.joints:
-            del lasting["tuning.fit.joint"]  # A state without it then still fits.
-        return lasting
+        return named_leaves({"current": memory.current, "tuning": memory.tuning, "speeds": speeds})
 
     def state(self) -> dict[str, Tensor]:
         """All that ``restore`` needs, safe from later changes. Its size is bounded, however long the run."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_sshmc.compiler import flow
 from pyro_sshmc.geometry.rescaling import Fit, Rescaling
+from pyro_sshmc.geometry.skew import Skew, estimate_skew
 from pyro_sshmc.model.target import NUMERICAL_ERRORS
 from pyro_sshmc.sampler.transitions.state import Memory, Sample
 from pyro_sshmc.sampler.transitions.system import System
@@ -17,6 +18,7 @@ from pyro_sshmc.sampler.warmup.prober import PROBE_LENGTH, Prober, probed
 from pyro_sshmc.tensors import in_double
 
 FEWEST_JOINT_DRAWS, MOST_JOINT_DRAWS = 8, 32
+FEWEST_FOR_SKEW = 60
 LINEAR_ENOUGH = 0.7
 """The correlation of a coordinate with its gradient from which the fit counts in full."""
 PURE_SCALING = 0.98
@@ -111,7 +113,7 @@ def refit(system: System, memory: Memory, window: Sample, prober: Prober) -> Sam
         if rescaling.fitted
         else old
     )
-    new = new._replace(joint=_tune_joints(rescaling, fit, values))
+    new = new._replace(joint=_tune_joints(rescaling, fit, values), skew=old.skew)
     flow.assign(fit, [part.where(part.isfinite(), kept) for part, kept in zip(new, old, strict=True)])
     if not rescaling.moved:
         return window
@@ -122,3 +124,24 @@ def refit(system: System, memory: Memory, window: Sample, prober: Prober) -> Sam
         torch.where(sound.reshape(-1, *[1] * (table.dim() - 2)), table, kept, out=table)
     flow.assign(memory.current, [table[-1] for table in moved])
     return moved
+
+
+def unskew(system: System, memory: Memory, window: Sample) -> Sample:
+    """Change the fit's skew, and return the window in the new coordinates."""
+    rescaling, stored = system.rescaling, memory.tuning.fit.skew
+    if not rescaling.skewed.size or len(window.draw) < FEWEST_FOR_SKEW:
+        return window
+    columns, old = rescaling.target.layout.mask(rescaling.skewed.names), Skew(*stored.unbind(-2))
+    before = window.position[..., columns]
+    values = old.values_of(before, window.gradient[..., columns])
+    new = estimate_skew(*values)
+    after, gradient = new.positions_of(*values)
+    window = Sample(
+        window.position.masked_scatter(columns, after),
+        window.potential + (old.apply(before)[1] / new.apply(after)[1]).log().sum(-1),
+        window.gradient.masked_scatter(columns, gradient),
+        window.draw,
+    )
+    stored.copy_(torch.stack(new, -2))
+    flow.assign(memory.current, [table[-1] for table in window])
+    return window

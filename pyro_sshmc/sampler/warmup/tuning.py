@@ -12,7 +12,7 @@ from pyro_sshmc.sampler.transitions.metropolis import Metropolis
 from pyro_sshmc.sampler.transitions.state import Memory, Sample
 from pyro_sshmc.sampler.transitions.system import System
 from pyro_sshmc.sampler.warmup import estimation
-from pyro_sshmc.sampler.warmup.fitting import refit
+from pyro_sshmc.sampler.warmup.fitting import refit, unskew
 from pyro_sshmc.sampler.warmup.prober import PROBE_LENGTH, Prober, probed
 
 CROSSING = 1.7
@@ -112,6 +112,7 @@ def retune(
     if masses:
         if system.rescaling.fitted or any(joint.learns for joint in system.rescaling.joints):
             window = refit(system, memory, window, prober)
+        window = unskew(system, memory, window)
         for side, metric in enumerate(memory.tuning.metrics):
             _tune_metric(system, side, metric, window, prober)
     if isinstance(system.transition, Metropolis):
