@@ -28,6 +28,6 @@ fits = {formula: r2_lm(formula, table, R2(0.4, "mean"), seed=0) for formula in (
 exports = {formula: fit.to_arviz() for formula, fit in fits.items()}
 for formula, export in exports.items():
     assert isinstance(export, xarray.DataTree)
-    np.testing.assert_array_equal(export.posterior["R2"].values.ravel(), fits[formula].draws["R2"])
+    np.testing.assert_array_equal(export.posterior["R2"].values.T.ravel(), fits[formula].draws["R2"])
 print(ranking := arviz.compare(exports))
 assert ranking.index[0] == "y ~ I(x / 2)"

@@ -14,10 +14,17 @@ from pyro_sshmc.diagnostics.pointwise import over_draws
 from pyro_sshmc.messages import listing
 from pyro_sshmc.mixing import Measures, measure
 from pyro_sshmc.model import Posterior
-from pyro_sshmc.model.precision import FEWEST_MOVES, RECENT_DRAWS, coarse_advice, too_coarse
+from pyro_sshmc.model.precision import (
+    FEWEST_MOVES,
+    RECENT_DRAWS,
+    coarse_advice,
+    large_density_advice,
+    too_coarse,
+)
+from pyro_sshmc.sampler import SSHMC
 from pyro_sshmc.sampler.compilation import MODEL_LOCK
 from pyro_sshmc.sampler.remedies import Remedies
-from pyro_sshmc.tensors import has_double, outside_inference_mode
+from pyro_sshmc.tensors import outside_inference_mode
 
 FEWEST_DRAWS = 8
 LARGEST_R_HAT, LARGEST_BY_CHANCE, HOPELESS_R_HAT = 1.01, 1.05, 1.5
@@ -29,8 +36,6 @@ STEIN_DRAWS, STEIN_LEVEL = 2000, 0.01
 SITES_NAMED = 3
 FAR_BELOW, LEAST_GAP, LEVEL_DRAWS = 3.0, 5.0, 50
 """A chain is far below another by this many of their spreads in log density, and this much at least."""
-COARSEST_ENERGY = 0.1
-"""Rounding of this size in the log density decides which proposals are accepted."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -231,20 +236,6 @@ def _check_precision(
                         names.worst(coarse.cpu().numpy().astype(float), 1), first.dtype
                     )
                 }
-    working = torch.float64 if has_double(first.device) else first.dtype
-    if (
-        "lp" in statistics
-        and (size := np.median(np.abs(statistics["lp"]))) * torch.finfo(working).eps > COARSEST_ENERGY
-    ):
-        return {
-            "precision": f"Precision is the limit: the log density is about {size:.0e} in size, and "
-            f"{str(working).removeprefix('torch.')} cannot hold the differences that the sampler needs. "
-            + (
-                "Drop its large constant terms."
-                if working == torch.float64
-                else "Run on a device with float64."
-            )
-        }
     return {}
 
 
@@ -341,6 +332,9 @@ def diagnose(mcmc: Any, *, stein: bool = False) -> Verdict:
     run = finished_run(mcmc)
     statistics = run.statistics()
     verdict = judge(run.samples, statistics, run.remedies())
+    target = run.kernel.driver.target if isinstance(run.kernel, SSHMC) else None
+    if target and (advice := large_density_advice(float(np.median(statistics["lp"])), target.narrowest)):
+        verdict = replace(verdict, problems={"precision": advice} | verdict.problems)
     if math.isnan(verdict.r_hat):
         return verdict
     low = _check_levels(run, statistics, verdict.r_hat > LARGEST_BY_CHANCE)

@@ -209,7 +209,7 @@ class Posterior(Target):
     def _run(self, assign: Assign, own: Mapping[str, Tensor], stacking: bool) -> Run:
         trace, values, terms = self.trace(assign)
         sites = sample_sites(trace)
-        breaches = []
+        breaches: list[Tensor] = []
         with pyro.validation_enabled(False), self.context():
             if self.structure.discrete:
                 # Pyro's contraction needs one dtype, and keeps a log_prob that is already there.

@@ -28,6 +28,8 @@ _TAKE_A_CONSTANT = frozenset(
         *(form.format(test) for test in ("eq", "ne", "lt", "le", "gt", "ge") for form in ("{}", "__{}__")),
     }
 )
+COARSEST_ENERGY = 0.1
+"""Rounding of this size in the log density decides which proposals are accepted."""
 RECENT_DRAWS, FEWEST_MOVES, FEWEST_VALUES = 64, 32, 8
 """A normal variable takes under eight values once their spacing is about its standard deviation."""
 
@@ -60,6 +62,8 @@ class Promotion(TorchFunctionMode):
     def __init__(self, single: bool = False) -> None:
         super().__init__()
         self._single = single
+        self.narrowest = torch.float64
+        """Of the tensors into which the model has been seen to write a double."""
 
     def _rounded(self, value: Any) -> Any:
         # The limits of double precision, as torch's own code uses them, must keep their meaning.
@@ -78,6 +82,7 @@ class Promotion(TorchFunctionMode):
             return func(*args, **kwargs)
         change, target = _widened, written_by(name, args, kwargs)
         if isinstance(target, Tensor) and target.dtype in WIDER:
+            self.narrowest = target.dtype.to_real()
 
             def change(value: Any) -> Any:
                 same_kind = isinstance(value, Tensor) and value.dtype == WIDER[target.dtype]
@@ -143,4 +148,18 @@ def coarse_advice(sites: str, dtype: torch.dtype) -> str:
     return (
         f"Precision is the limit: the posterior of {sites} is about as narrow as the spacing of {name} numbers "
         f"there, so its draws take only a few values. {remedy} that quantity."
+    )
+
+
+def large_density_advice(size: float, dtype: torch.dtype) -> str | None:
+    """For a log density of this size, if the narrowest type in which the model computes cannot hold it."""
+    if not abs(size) * torch.finfo(dtype).eps > COARSEST_ENERGY:
+        return None
+    remedy = (
+        "Drop its large constant terms" if dtype == torch.float64 else "Use float64 throughout, buffers too"
+    )
+    return (
+        f"Precision is the limit: the log density is about {abs(size):.0e} in size, and the "
+        f"{str(dtype).removeprefix('torch.')} in the model cannot hold the differences that the sampler "
+        f"needs. {remedy}."
     )

@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -63,6 +63,13 @@ class Target(ABC):
         """The user's code must run in this."""
         with self._promotion or nullcontext():
             yield
+
+    @property
+    def narrowest(self) -> torch.dtype:
+        """The least precise type in which it computes with latent values."""
+        if self._promotion:
+            return self._promotion.narrowest
+        return max(self._dtypes, key=lambda dtype: torch.finfo(dtype).eps)
 
     def widened(self) -> Self:
         """The same target in double precision, where the device and the model allow that.
@@ -137,12 +144,10 @@ class Target(ABC):
             value = pieces[prior.name].to(self.like.dtype)
             if not self.sites[prior.name].moving_support:
                 return value
-            assert prior.distribution is not None
+            support: Any = getattr(prior.distribution, "support", None)
             unconstrained = prior.transform.inv(value)
             jacobian = prior.transform.log_abs_det_jacobian(unconstrained, value).sum()
-            corrections.append(
-                torch.where(prior.distribution.support.check(value).all(), -jacobian, -math.inf)
-            )
+            corrections.append(torch.where(support.check(value).all(), -jacobian, -math.inf))
             return unconstrained
 
         run = self.run(assign)

@@ -36,7 +36,7 @@ class Remedies(NamedTuple):
         return None if settings.adapt_mass_matrix else "leave adapt_mass_matrix on"
 
     def _unknown_priors(self) -> str | None:
-        plan = self.plan or {}
+        plan = self.plan or Plan()
         names = [
             name for name, site in plan.items() if site.block == "param" and "not registered" in site.reason
         ]

@@ -12,7 +12,13 @@ from torch import Tensor
 
 from pyro_sshmc.messages import quoted, warn
 from pyro_sshmc.model.changes import Watch
-from pyro_sshmc.model.precision import FEWEST_MOVES, RECENT_DRAWS, coarse_advice, too_coarse
+from pyro_sshmc.model.precision import (
+    FEWEST_MOVES,
+    RECENT_DRAWS,
+    coarse_advice,
+    large_density_advice,
+    too_coarse,
+)
 from pyro_sshmc.sampler.chains import Chains
 from pyro_sshmc.sampler.compilation import Engine
 from pyro_sshmc.sampler.dynamics import Dynamics
@@ -56,7 +62,7 @@ class Stream:
         )
         """The first draws after warm-up that were likely moves, and their number."""
         self._watch = None if arguments is None else watch_model(self._dynamics, arguments, self._draw)
-        self._count = self._checked = 0
+        self._count = self._checked = self._written = 0
         self._changed: int | None = None
         """When the model last changed, while it runs eagerly for that reason."""
         self._quiet, self._warned = QUIET_DRAWS, False
@@ -65,10 +71,11 @@ class Stream:
 
     def next(self, params: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], Any]:
         layout = self._target.layout
-        if any(params.get(name) is not value for name, value in self._last.items()):
+        written = self._watch is not None and self._writes() != self._written
+        if written or any(params.get(name) is not value for name, value in self._last.items()):
             with outside_inference_mode():
                 draw = pack_params(self._dynamics, params)
-                if not torch.equal(draw, layout.pack(self._last)):
+                if written or not torch.equal(draw, layout.pack(self._last)):
                     self._move_to(draw)
         if self._watch is not None:
             self._follow_changes(self._watch)
@@ -82,7 +89,12 @@ class Stream:
             self._moves[self._moved] = self._draw
             self._moved += 1
         self._last = dict(zip(layout.names, values, strict=True))
+        self._written = 0 if self._watch is None else self._writes()
         return dict(self._last), statistics
+
+    def _writes(self) -> int:
+        """How often the tensors of the latest draw have been changed in place."""
+        return sum(value._version for value in self._last.values())
 
     @outside_inference_mode()
     def _advance(self) -> tuple[tuple[Tensor, ...], Tensor, Any]:
@@ -150,6 +162,11 @@ class Stream:
             else:
                 with outside_inference_mode():
                     self.chains.finish()
+        size = float(self.chains.memory.current.potential[0])
+        if self._count > self.chains.warmup_steps > 0 and (
+            advice := large_density_advice(size, target.narrowest)
+        ):
+            warn(advice)
         if self._moved >= FEWEST_MOVES:
             sites = target.layout.unpack(self._moves[: self._moved])
             if coarse := [name for name in sites if too_coarse(target.to_support(name)(sites[name])).any()]:

@@ -131,3 +131,14 @@ def test_a_long_sum_keeps_its_posterior_and_coarse_draws_are_named():
         )
     assert mcmc.get_samples()["rate"].dtype == torch.float32
     assert "of level is" in diagnose(mcmc).problems["precision"]
+
+
+def test_a_large_sum_in_a_single_precision_buffer_is_named():
+    def model(counts):
+        rate, total = pyro.sample("rate", dist.LogNormal(9.0, 1.0)), torch.zeros(())
+        total += (counts * rate.log() - rate).sum()
+        pyro.factor("counts", total)
+
+    with pytest.warns(UserWarning, match="Precision is the limit.*float32"):
+        mcmc = run(model, torch.full((1000,), 1e4), draws=1, warmup=1, max_tree_depth=1)
+    assert "buffers" in diagnose(mcmc).problems["precision"]

@@ -145,6 +145,15 @@ def test_a_cluster_survives_a_killed_worker_and_reports_a_hopeless_task(monkeypa
         assert_schools_posterior(mcmc.get_samples())
 
         client.wait_for_workers(2)
+        sizes, one_round = [], processes._round
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                processes, "_round", lambda *given: (sizes.append(len(given[1])), one_round(*given))[1]
+            )
+            patch.setattr(joblib, "effective_n_jobs", lambda workers: 4)  # As on a cluster of four threads.
+            run(1, 0, 3, kernel=eager(), num_workers=2)
+        assert max(sizes) == 2
+
         cluster.scheduler.allowed_failures = 0
         with pytest.raises(RuntimeError, match="A worker died"):
             run(3, 0, **fails_far_out(lambda: os._exit(1)))

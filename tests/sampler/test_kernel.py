@@ -129,6 +129,9 @@ def test_sample_goes_on_from_the_params_that_it_is_given():
     kernel.setup(0, Y)
     params = kernel.sample(kernel.sample(kernel.initial_params))
     torch.testing.assert_close(kernel.sample(params | {"theta": Y})["theta"], Y)
+    params = kernel.sample(params)
+    params["theta"].copy_(2 * Y)
+    torch.testing.assert_close(kernel.sample(params)["theta"], 2 * Y)
     assert pickle.loads(pickle.dumps(kernel)).hyper_sites == ["tau"]
 
 
