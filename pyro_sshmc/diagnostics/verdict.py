@@ -14,13 +14,7 @@ from pyro_sshmc.diagnostics.pointwise import over_draws
 from pyro_sshmc.messages import listing
 from pyro_sshmc.mixing import Measures, measure
 from pyro_sshmc.model import Posterior
-from pyro_sshmc.model.precision import (
-    FEWEST_MOVES,
-    RECENT_DRAWS,
-    coarse_advice,
-    large_density_advice,
-    too_coarse,
-)
+from pyro_sshmc.model.precision import FEWEST_MOVES, RECENT_DRAWS, coarse_advice, too_coarse
 from pyro_sshmc.sampler import SSHMC
 from pyro_sshmc.sampler.compilation import MODEL_LOCK
 from pyro_sshmc.sampler.remedies import Remedies
@@ -239,6 +233,16 @@ def _check_precision(
     return {}
 
 
+def _check_rounding(run: FinishedRun, statistics: dict[str, np.ndarray]) -> str | None:
+    if not isinstance(run.kernel, SSHMC) or (target := run.kernel.driver.target) is None:
+        return None
+    draw = None
+    if target.sites.keys() <= run.samples.keys():
+        draw = {name: target.to_support(name).inv(run.samples[name][0, -1]) for name in target.sites}
+    with MODEL_LOCK:
+        return target.precision_advice(float(np.median(statistics["lp"])), draw)
+
+
 def _stein(run: FinishedRun) -> tuple[float, float, str]:
     """The discrepancy, its p-value, and the sites that add most to it."""
     from pyro_sshmc import stein
@@ -332,8 +336,7 @@ def diagnose(mcmc: Any, *, stein: bool = False) -> Verdict:
     run = finished_run(mcmc)
     statistics = run.statistics()
     verdict = judge(run.samples, statistics, run.remedies())
-    target = run.kernel.driver.target if isinstance(run.kernel, SSHMC) else None
-    if target and (advice := large_density_advice(float(np.median(statistics["lp"])), target.narrowest)):
+    if advice := _check_rounding(run, statistics):
         verdict = replace(verdict, problems={"precision": advice} | verdict.problems)
     if math.isnan(verdict.r_hat):
         return verdict

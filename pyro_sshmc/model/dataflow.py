@@ -11,10 +11,12 @@ from torch.overrides import TorchFunctionMode
 _WRITING = frozenset({"__setitem__", "__set__", "__iand__", "__ior__", "__ixor__", "__ipow__"})
 _SECOND_IS_A_PATTERN = frozenset({"to", "type_as", "expand_as", "view_as", "reshape_as"})
 _PAIRWISE = frozenset({"broadcast_tensors", "meshgrid", "atleast_1d", "atleast_2d"})
-_SHAPED_BY_VALUES = frozenset({"nonzero", "argwhere", "masked_select", "unique", "unique_consecutive"})
+_SHAPED_BY_VALUES = frozenset(
+    {"nonzero", "argwhere", "masked_select", "unique", "unique_consecutive", "arange", "bincount"}
+)
 _READS_NO_VALUE = frozenset(
     {
-        *("__get__", "__len__", "__hash__", "__repr__", "__format__", "size", "dim", "ndimension", "numel"),
+        *("__get__", "__len__", "__hash__", "__repr__", "size", "dim", "ndimension", "numel"),
         *("nelement", "stride", "storage_offset", "element_size", "is_contiguous", "is_floating_point"),
         *("is_complex", "is_inference", "get_device", "type", "result_type", "register_hook"),
     }
@@ -36,6 +38,20 @@ def written_by(name: str, args: Any, kwargs: dict[str, Any]) -> Any:
     """What a torch function changes in place, or ``None``."""
     in_place = name in _WRITING or (name.endswith("_") and not name.endswith("__"))
     return args[0] if in_place and args else kwargs.get("out")
+
+
+def _shaped_by(name: str, args: Any, kwargs: dict[str, Any]) -> Iterator[Tensor]:
+    """The arguments of a torch function whose values decide the shape of its result."""
+    given = [*args, *kwargs.values()]
+    if name in _SHAPED_BY_VALUES or (name == "where" and len(given) == 1):
+        yield from operands(given)
+    elif name == "repeat_interleave":
+        yield from operands(given[1:] or given)
+    elif name == "__getitem__":
+        for index in args[1] if isinstance(args[1], tuple) else args[1:]:
+            yield from (
+                each for each in operands(index) if isinstance(index, slice) or each.dtype == torch.bool
+            )
 
 
 def _memory(tensor: Tensor) -> int:
@@ -100,10 +116,8 @@ class DataFlow(TorchFunctionMode):
             self._written |= {_memory(each): self.mark(each) for each in operands(target) if each.numel()}
         elif not outputs:
             self.escaped |= result is not None and name not in _READS_NO_VALUE
-        elif name == "__getitem__":
-            self.escaped |= self.reaches(each for each in operands(args[1:]) if each.dtype == torch.bool)
         else:
-            self.escaped |= name in _SHAPED_BY_VALUES
+            self.escaped |= self.reaches(_shaped_by(name, args, kwargs))
         for output in outputs:
             self.mark(output)
         return result

@@ -57,13 +57,23 @@ class Promotion(TorchFunctionMode):
     Args:
         single: Whether the model is all in float32. Its Python numbers are then rounded to that where
             they may be compared with data, so that a limit of 0.1 still equals an observed 0.1.
+        dither: If given, what is written into a narrower tensor first gets noise of the size of its rounding.
     """
 
-    def __init__(self, single: bool = False) -> None:
+    def __init__(self, single: bool = False, dither: torch.Generator | None = None) -> None:
         super().__init__()
-        self._single = single
+        self._single, self._dither = single, dither
         self.narrowest = torch.float64
         """Of the tensors into which the model has been seen to write a double."""
+
+    def dithered(self, seed: int) -> "Promotion":
+        return Promotion(self._single, torch.Generator("cpu").manual_seed(seed))
+
+    def _narrowed(self, value: Tensor, dtype: torch.dtype) -> Tensor:
+        if self._dither is not None:
+            noise = torch.rand(value.shape, generator=self._dither, dtype=torch.float64, device="cpu") - 0.5
+            value = value * (1 + torch.finfo(dtype).eps * noise.to(value.device))
+        return value.to(dtype)
 
     def _rounded(self, value: Any) -> Any:
         # The limits of double precision, as torch's own code uses them, must keep their meaning.
@@ -86,7 +96,7 @@ class Promotion(TorchFunctionMode):
 
             def change(value: Any) -> Any:
                 same_kind = isinstance(value, Tensor) and value.dtype == WIDER[target.dtype]
-                return value.to(target.dtype) if same_kind else value
+                return self._narrowed(value, target.dtype) if same_kind else value
 
         elif name in _CASTS:
             result = func(*args, **kwargs)
@@ -148,6 +158,14 @@ def coarse_advice(sites: str, dtype: torch.dtype) -> str:
     return (
         f"Precision is the limit: the posterior of {sites} is about as narrow as the spacing of {name} numbers "
         f"there, so its draws take only a few values. {remedy} that quantity."
+    )
+
+
+def buffer_advice(site: str, error: float, dtype: torch.dtype) -> str:
+    return (
+        f"Precision is the limit: the model writes latent values into {str(dtype).removeprefix('torch.')} buffers, "
+        f"whose rounding moves the log density of {site!r} by about {error:.1g}. Make those tensors float64, or "
+        "build them with torch.stack."
     )
 
 

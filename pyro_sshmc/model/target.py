@@ -4,7 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -14,12 +14,20 @@ from torch.distributions.transforms import identity_transform
 
 from pyro_sshmc.messages import warn
 from pyro_sshmc.model.layout import Layout
-from pyro_sshmc.model.precision import WIDER, Promotion, Rounded
+from pyro_sshmc.model.precision import (
+    COARSEST_ENERGY,
+    WIDER,
+    Promotion,
+    Rounded,
+    buffer_advice,
+    large_density_advice,
+)
 from pyro_sshmc.model.sites import Assign, LatentSite, Prior, unconstrained_shape, unknown_site
 from pyro_sshmc.tensors import has_double
 
 NUMERICAL_ERRORS = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 """What a model raises at a point where it is not defined, such as a failed Cholesky factorisation."""
+ROUNDING_TRIALS = 6
 
 
 class StructureError(RuntimeError):
@@ -70,6 +78,23 @@ class Target(ABC):
         if self._promotion:
             return self._promotion.narrowest
         return max(self._dtypes, key=lambda dtype: torch.finfo(dtype).eps)
+
+    @torch.no_grad()
+    def precision_advice(self, size: float, draw: Mapping[str, Tensor] | None) -> str | None:
+        """Words for the user, if rounding decides a run whose log density has this size, as at this draw."""
+        advice = large_density_advice(size, self.narrowest)
+        if advice or draw is None or self._promotion is None or self.narrowest not in WIDER:
+            return advice
+        twin, trials = copy.copy(self), []
+        with suppress(*NUMERICAL_ERRORS):
+            for seed in range(ROUNDING_TRIALS):
+                twin._promotion = self._promotion.dithered(seed)
+                terms = twin.run_at_draw(draw).terms
+                trials.append(torch.stack([term.double() for term in terms.values()]))
+            errors = torch.stack(trials).std(0).nan_to_num(0.0, 0.0)
+            if errors.max() > COARSEST_ENERGY:
+                return buffer_advice(list(terms)[int(errors.argmax())], float(errors.max()), self.narrowest)
+        return None
 
     def widened(self) -> Self:
         """The same target in double precision, where the device and the model allow that.

@@ -11,14 +11,21 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, constraints
+from torch.distributions import (
+    ComposeTransform,
+    Distribution,
+    Transform,
+    TransformedDistribution,
+    constraints,
+)
+from torch.distributions.transforms import identity_transform
 from torch.distributions.utils import lazy_property
 
 from pyro_sshmc.model.dataflow import DataFlow
 from pyro_sshmc.model.sites import Message, log_prob, tensors_in, unwrap
 from pyro_sshmc.model.supports import Support
 
-OBSERVED_VALUE = "observed value"
+OBSERVED_VALUE, UNTRANSFORMED_VALUE = "observed value", "untransformed value"
 
 
 class Bounded(NamedTuple):
@@ -26,6 +33,25 @@ class Bounded(NamedTuple):
     value: Tensor
     support: Support
     event_dim: int
+    to_value: Transform | None = None
+    """From this tensor to the site's value, unless it is a parameter."""
+
+
+def _untransformed(distribution: Distribution, value: Any) -> Iterator[Bounded]:
+    """Torch gives a transformed distribution its last transform's whole range: a shifted exponential gets the line."""
+    steps: list[Transform] = []
+    while (
+        isinstance(distribution, TransformedDistribution)
+        and type(distribution).support is TransformedDistribution.support
+    ):
+        steps[:0] = distribution.transforms
+        base, distribution = distribution.base_dist, unwrap(distribution.base_dist)[0]
+    if steps and isinstance(value, Tensor) and (forward := ComposeTransform(steps)).bijective:
+        bounds = Support.of(base.support)
+        if bounds.lower is not None or bounds.upper is not None:
+            before = forward.inv(value)
+            event_dim = max(forward.domain.event_dim, len(base.event_shape))
+            yield Bounded(UNTRANSFORMED_VALUE, before, bounds, event_dim, forward)
 
 
 def _bounded(site: Message) -> Iterator[Bounded]:
@@ -55,7 +81,9 @@ def _bounded(site: Message) -> Iterator[Bounded]:
             else value.dim() - len(distribution.batch_shape)
         )
         if bounds.lower is not None or bounds.upper is not None:
-            yield Bounded(label, value, bounds, max(constraint.event_dim, own))
+            to_value = identity_transform if label == OBSERVED_VALUE else None
+            yield Bounded(label, value, bounds, max(constraint.event_dim, own), to_value)
+    yield from _untransformed(distribution, site["value"])
 
 
 def _outside(item: Bounded) -> Tensor:
@@ -102,8 +130,15 @@ def count_breaches(site: Message, labels: frozenset[str]) -> dict[str, Tensor]:
 
 
 def _inside(item: Bounded, outside: Tensor) -> Tensor:
-    """The tensor, with some value that is in bounds in place of each that is not."""
+    """The tensor, with some value that is in bounds in place of each that is not.
+
+    An entry that lies on a bound, as a rate does that a discrete site has set to zero, loses its derivative,
+    which is often infinite there.
+    """
     value, (_, lower, upper, _) = item.value, item.support
+    for bound in (lower, upper):
+        if bound is not None and value.is_floating_point():
+            value = torch.where(value == bound, value.detach(), value)
     if lower is None or upper is None:
         safe = upper - 1 if lower is None else lower + 1
     else:
@@ -141,8 +176,8 @@ def log_prob_within_bounds(site: Message, labels: frozenset[str], dtype: torch.d
     regrouped = len(site["fn"].event_shape) - len(unwrap(site["fn"])[0].event_shape)
     for item in (item for item in _bounded(site) if item.label in labels):
         outside = _outside(item)
-        if item.label == OBSERVED_VALUE:
-            safe["value"] = _inside(item, outside)
+        if item.to_value is not None:
+            safe["value"] = item.to_value(_inside(item, outside))
         elif outside.shape == item.value.shape:
             safe["fn"] = _with(safe["fn"], item.value, _inside(item, outside))
         counts = _counts(site, item, outside)

@@ -12,13 +12,7 @@ from torch import Tensor
 
 from pyro_sshmc.messages import quoted, warn
 from pyro_sshmc.model.changes import Watch
-from pyro_sshmc.model.precision import (
-    FEWEST_MOVES,
-    RECENT_DRAWS,
-    coarse_advice,
-    large_density_advice,
-    too_coarse,
-)
+from pyro_sshmc.model.precision import FEWEST_MOVES, RECENT_DRAWS, coarse_advice, too_coarse
 from pyro_sshmc.sampler.chains import Chains
 from pyro_sshmc.sampler.compilation import Engine
 from pyro_sshmc.sampler.dynamics import Dynamics
@@ -164,7 +158,7 @@ class Stream:
                     self.chains.finish()
         size = float(self.chains.memory.current.potential[0])
         if self._count > self.chains.warmup_steps > 0 and (
-            advice := large_density_advice(size, target.narrowest)
+            advice := target.precision_advice(size, target.layout.unpack(self._draw))
         ):
             warn(advice)
         if self._moved >= FEWEST_MOVES:

@@ -1,5 +1,7 @@
 """A model in single precision is computed in double."""
 
+import warnings
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -142,3 +144,19 @@ def test_a_large_sum_in_a_single_precision_buffer_is_named():
     with pytest.warns(UserWarning, match="Precision is the limit.*float32"):
         mcmc = run(model, torch.full((1000,), 1e4), draws=1, warmup=1, max_tree_depth=1)
     assert "buffers" in diagnose(mcmc).problems["precision"]
+
+
+@pytest.mark.parametrize(("noise", "limited"), [(0.002, True), (2.0, False)])
+def test_a_buffer_that_is_coarse_beside_the_noise_is_named(noise, limited):
+    """Near 10⁵, float32 numbers are 0.008 apart."""
+
+    def model(y):
+        mean = torch.zeros(3)
+        mean[:] = 1e5 + pyro.sample("offset", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(mean, noise).to_event(1), obs=y)
+
+    start = {"initial_params": {"offset": torch.tensor(0.004)}}
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        mcmc = run(model, torch.full((3,), 1e5), draws=1, warmup=1, max_tree_depth=1, mcmc_options=start)
+    assert any("float32 buffers" in str(each.message) for each in heard) == limited
+    assert ("log density of 'y'" in str(diagnose(mcmc))) == limited

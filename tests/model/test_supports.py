@@ -11,7 +11,8 @@ from pyro.infer.autoguide import init_to_mean, init_to_median, init_to_value
 from pyro_sshmc import SSHMC
 from pyro_sshmc.model import Posterior
 from pyro_sshmc.model.target import StructureError
-from tests.sampler.support import reals, run
+from tests.sampler.support import assert_matches_grid, reals, run
+from tests.support import assert_moments
 
 TABLE = reals([1.0, 10.0])
 
@@ -34,6 +35,10 @@ STEPS = {
     "legacy constructor": lambda a: torch.Tensor([(a - 30).clamp(min=1)])[0].double(),
     "a count": lambda a: 1.0 + 9 * len(a[None][a[None] > 30]),
     "in place": written_in_place,
+    "a slice": lambda a: 1.0 + len(torch.ones(9)[: 9 * (a > 30).long()]),
+    "a range": lambda a: 1.0 + len(torch.arange(9 * (a > 30).long())),
+    "places": lambda a: 1.0 + 9 * len(torch.where(a[None] > 30)[0]),
+    "text": lambda a: max(1.0, float(f"{a:.3f}") - 30),
 }
 
 
@@ -86,6 +91,28 @@ def test_a_family_that_changes_its_support_is_named():
 
 
 Y = reals([0.5, 1.5, 6.0, 9.5])
+
+
+def shifted(base, shift):
+    return dist.TransformedDistribution(base, dist.transforms.AffineTransform(shift, 1.0))
+
+
+@pytest.mark.filterwarnings("ignore:.*diverged")
+def test_a_transformed_distribution_keeps_the_bounds_of_its_base():
+    """Torch declares the whole line for both, and their densities grow past the bound."""
+
+    def model():
+        start = pyro.sample("start", dist.Normal(reals(0.0), 1.0))
+        pyro.sample("y", shifted(dist.Exponential(reals(0.25)).expand([4]).to_event(1), start), obs=Y)
+        pyro.sample("x", shifted(shifted(dist.Exponential(reals(1.0)), 2.0), -1.0))
+
+    mcmc = run(model, draws=4000)
+    samples, grid = mcmc.get_samples(), torch.linspace(-6, 0.5, 2000, dtype=torch.float64)
+    assert mcmc.kernel.compiled
+    assert_matches_grid(samples["start"], grid, grid - grid**2 / 2)
+    assert_moments(samples["x"], 2.0, 1.0)
+
+
 COMPONENTS = {
     "an upper bound": (
         lambda z, u: (dist.Uniform(reals(0.0), torch.where(z == 1, reals(10.0), u.exp())), Y),
@@ -100,6 +127,14 @@ COMPONENTS = {
     "a constant floor, below which it stays finite": (
         lambda z, u: (dist.Pareto(reals([2.0, 0.1])[z.long()], u.exp()), Y),
         lambda u: sum((floor <= Y) * u.exp() * (floor / Y) ** u.exp() / Y for floor in (2.0, 0.1)),
+    ),
+    "a shift by a transform, past which the density stays finite": (
+        lambda z, u: (shifted(dist.Exponential(reals(1.0)), (1 - z) * u.exp()), Y),
+        lambda u: (-Y).exp() + (u.exp() < Y) * (u.exp() - Y).exp(),
+    ),
+    "a rate of zero, where the derivative is infinite": (
+        lambda z, u: (dist.Poisson(z * u.exp()), Y.floor()),
+        lambda u: (Y < 1) + dist.Poisson(u.exp()).log_prob(Y.floor()).exp(),
     ),
     "a parameter": (
         lambda z, u: (dist.Weibull(torch.where(z == 1, 5.0, u), 1.5), Y),
