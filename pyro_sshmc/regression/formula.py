@@ -178,7 +178,7 @@ class FormulaDesign:
                 matrix = materializer.get_model_matrix(spec)
         except DataMismatchWarning as mismatch:
             raise ValueError(f"A factor has values outside its stated levels. {mismatch}") from None
-        except (FormulaicError, TypeError, AttributeError) as error:
+        except (FormulaicError, TypeError, AttributeError, LookupError) as error:
             reason = _KEYS.sub(self._label, str(error).partition("\n")[0])
             raise ValueError(f"Cannot evaluate the formula {self.formula!r}: {reason}") from error
         spec, frame = matrix.model_spec, dict(matrix.__wrapped__.items())

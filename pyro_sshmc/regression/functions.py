@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import stateful_transform
+from formulaic.transforms import TRANSFORMS, stateful_transform
 from scipy import special
 from scipy.interpolate import BSpline
 
@@ -97,6 +97,8 @@ def _log(values: Any, base: float | None = None) -> Any:
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
+    if any(isinstance(getattr(part, "dtype", None), pd.CategoricalDtype) for part in (yes, no)):
+        raise ValueError("R would take a factor's codes here. Write as.character(g) or as.numeric(g)")
     return pd.Series(np.where(np.asarray(test) != 0, yes, no))
 
 
@@ -246,6 +248,20 @@ def _cut(
 
 
 @stateful_transform
+def _spline(
+    values: Any, df: int | None = None, knots: Any = None, *more: Any, _state: dict, **options: Any
+) -> Any:
+    """formulaic's B-splines, with R's arguments too."""
+    if "Boundary_knots" in options:
+        options["lower_bound"], options["upper_bound"] = options.pop("Boundary_knots")
+    if "intercept" in options:
+        options["include_intercept"] = options.pop("intercept")
+    return TRANSFORMS["bs"](
+        values, df, None if knots is None else list(np.atleast_1d(knots)), *more, _state=_state, **options
+    )
+
+
+@stateful_transform
 def _natural_spline(
     values: Any, df: int | None = None, knots: Any = None, *, Boundary_knots: Any = None, _state: dict
 ) -> dict[int, np.ndarray]:
@@ -307,5 +323,6 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "relevel": _relevel,
     "interaction": _interaction,
     "cut": _cut,
+    "bs": _spline,
     "ns": _natural_spline,
 }

@@ -26,6 +26,8 @@ _ROLES: dict[str, Role] = {
     **dict.fromkeys(["interaction", "as.character", "droplevels"], "label"),
     **dict.fromkeys(["as.numeric", "as.double", "as.integer"], "code"),
 }
+# In R, C(g, sum) is short for C(g, contr.sum).
+_CONTRASTS = ("treatment", "sum", "helmert", "poly")
 _ADVICE = {
     "offset": "Pass an offset as the argument offset, not in the formula.",
     "lag": "lag() would skip rows that are dropped. Make the lagged column with Series.shift instead.",
@@ -164,6 +166,8 @@ class _Translator(ast.NodeTransformer):
                 return self.visit(inner)
         if name in _ADVICE and name not in self.context:
             raise ValueError(_ADVICE[name])
+        if name == "C" and len(node.args) > 1 and (short := _dotted(node.args[1])) in _CONTRASTS:
+            node.args[1] = node.args[1] if short in self.context else _name(f"contr.{short}")
         function = self._function(node, name)
         role = _ROLES.get(name or "") if name not in self.context else None
         for position, argument in enumerate(node.args):

@@ -115,6 +115,7 @@ def test_coefficients_are_named_as_typed():
         ("y ~ I(x - x[1])", r"x.iloc\[0\]"),
         ("y ~ I(k^2 if True else x)", r"Write \*\*"),
         ("y ~ ifelse(is.na(x), 0, x)", "fillna"),
+        ("y ~ ifelse(b, f, 0)", r"as.character\(g\)"),
         ("y ~ s(x)", r"ns\(x"),
         ("y ~ sqr(x)", "Did you mean 'sqrt'.*context="),
         ("y ~ as.numeric(g)", r"as.numeric\(factor\(x\)\)"),

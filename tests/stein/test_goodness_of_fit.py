@@ -9,7 +9,11 @@ from tests.stein.oracle import assert_close, randn, stein_matrix
 
 
 def rejections(samples, **options):
-    tests = (ksd_test(x, -x, num_bootstrap=99, seed=seed, **options) for seed, x in enumerate(samples))
+    # The default scale of a standard normal target is 1, so it need not be found.
+    tests = (
+        ksd_test(x, -x, scaling=None, num_bootstrap=99, seed=seed, **options)
+        for seed, x in enumerate(samples)
+    )
     return sum(test.p_value <= 0.05 for test in tests)
 
 
