@@ -48,7 +48,7 @@ class FinishedRun(NamedTuple):
 
     def remedies(self) -> Remedies:
         if isinstance(self.kernel, SSHMC):
-            return Remedies(self.kernel.driver.settings, self.kernel.driver.plan)
+            return self.kernel.driver.remedies()
         return Remedies(other_kernel=self.kernel is not None)
 
 

@@ -40,6 +40,8 @@ class Structure(NamedTuple):
     """The sites whose ``log_prob`` rounds to single precision, as that of a ``HalfCauchy(5.0)`` does."""
     stepwise: frozenset[str]
     """The sites whose support depends on a latent value with no derivative, and no change at the trial points."""
+    draws_numbers: bool
+    """Whether a trial used torch's generator."""
 
 
 class NeverRuns(ValueError):
@@ -81,6 +83,7 @@ class _Trial:
         self.discrete: list[str] = []
         self.flow = DataFlow()
         self.moving: set[str] = set()
+        self.draws_numbers = False
 
     def choose(self, site: Message) -> Tensor:
         name, distribution = site["name"], site["fn"]
@@ -139,10 +142,11 @@ def _refuse_partial_enumeration(site: Message) -> None:
 def _successful_trials(model: Callable[[], Any], make: Callable[[int], _Trial]) -> list[tuple[_Trial, Trace]]:
     results: list[tuple[_Trial, Trace]] = []
     for number in range(TRIALS):
-        trial = make(number)
+        trial, generator = make(number), torch.get_rng_state()
         try:
             with nullcontext() if results else trial.flow:
                 results.append((trial, SiteHandler(trial.choose).trace(model)))
+            trial.draws_numbers = not torch.equal(generator, torch.get_rng_state())
         except NUMERICAL_ERRORS as error:
             failure = error
         if len(results) == 2:
@@ -268,4 +272,5 @@ def inspect(
         *(sites, trial.discrete, list(observed), gapped, watched, -min(dims, default=0), like),
         *_precisions(messages, trial.flow),
         stepwise=frozenset(trial.moving - seen),
+        draws_numbers=other.draws_numbers,
     )

@@ -22,12 +22,13 @@ from pyro_sshmc.model.sites import Assign, Message, Prior, log_prob
 from pyro_sshmc.model.stacking import FEWEST_STACKED, stack_sites
 from pyro_sshmc.model.supports import Support, transform_for
 from pyro_sshmc.model.target import NUMERICAL_ERRORS, Run, StructureError, Target
-from pyro_sshmc.model.validity import count_breaches, log_prob_within_bounds
+from pyro_sshmc.model.validity import UNTRANSFORMED_VALUE, count_breaches, log_prob_within_bounds
 from pyro_sshmc.tensors import common_device, default_to, has_double, named_tensors, seeded, widest_dtype
 
 SUMMED_OUT = "the sum over the discrete sites"
 MOST_ADDED = 32
 """More terms than this are summed in one operation."""
+RANDOM_TRIALS = 4
 
 
 class Posterior(Target):
@@ -80,6 +81,11 @@ class Posterior(Target):
             **dict.fromkeys(structure.observed, "observed or deterministic. Name latent sites only"),
             **dict.fromkeys(structure.discrete, "discrete, and is summed out. Name continuous sites only"),
         }
+        self.walled = [
+            name
+            for name in self.sites
+            if name not in self._given and UNTRANSFORMED_VALUE in structure.watched.get(name, ())
+        ]
         self._nesting = structure.plate_nesting if max_plate_nesting is None else max_plate_nesting
         if structure.discrete:
             self._find_mixed_priors()
@@ -114,6 +120,20 @@ class Posterior(Target):
         with seeded(self.like.device, seed):
             sites = sample_sites(SiteHandler(lambda _: None).trace(InitMessenger(choose)(self.call)))
         return {name: sites[name]["value"] for name in self.sites}
+
+    @torch.no_grad()
+    def random_terms(self) -> list[str]:
+        if not self.structure.draws_numbers:
+            return []
+        with suppress(*NUMERICAL_ERRORS), seeded(self.like.device, 0):
+            pieces = self.layout.unpack(self.example())
+            first, *others = (self.run(lambda prior: pieces[prior.name]).terms for _ in range(RANDOM_TRIALS))
+            return [
+                name
+                for name, term in first.items()
+                if not all(torch.allclose(term, other[name], equal_nan=True) for other in others)
+            ]
+        return []
 
     def _find_mixed_priors(self) -> None:
         """Mark the sites whose prior depends on an enumerated site, and so has no one location or scale."""

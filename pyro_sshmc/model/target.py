@@ -58,6 +58,8 @@ class Target(ABC):
         self.layout = Layout(shapes, like)
         self.not_latent: dict[str, str] = {}
         """For each other site, what it is instead and what to do about it."""
+        self.walled: list[str] = []
+        """The sites whose true support ends inside the one that they declare."""
         self.dtype = like.dtype
         """The user's, in which draws are handed back."""
         self.as_written = self
@@ -156,6 +158,10 @@ class Target(ABC):
     @abstractmethod
     def blame(self, assign: Assign) -> str:
         """Say in words why the density or its gradient is not finite at a point."""
+
+    def random_terms(self) -> list[str]:
+        """The terms of the log density that differ from call to call."""
+        return []
 
     def log_density(self, vector: Tensor) -> Tensor:
         pieces = self.layout.unpack(vector)

@@ -48,7 +48,9 @@ def _untransformed(distribution: Distribution, value: Any) -> Iterator[Bounded]:
         base, distribution = distribution.base_dist, unwrap(distribution.base_dist)[0]
     if steps and isinstance(value, Tensor) and (forward := ComposeTransform(steps)).bijective:
         bounds = Support.of(base.support)
-        if bounds.lower is not None or bounds.upper is not None:
+        domain = Support.of(steps[0].domain)
+        exact = len(steps) == 1 and bounds.standard and domain.standard and bounds.same_as(domain)
+        if not exact and (bounds.lower is not None or bounds.upper is not None):
             before = forward.inv(value)
             event_dim = max(forward.domain.event_dim, len(base.event_shape))
             yield Bounded(UNTRANSFORMED_VALUE, before, bounds, event_dim, forward)

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.geometry.plan import Plan
+from pyro_sshmc.messages import quoted, warn
 from pyro_sshmc.model import Target
 from pyro_sshmc.sampler.compilation import Engine
 from pyro_sshmc.sampler.dynamics import Dynamics, read_target
+from pyro_sshmc.sampler.remedies import Remedies
 from pyro_sshmc.sampler.settings import Settings
 from pyro_sshmc.sampler.tuned import Tuned
 from pyro_sshmc.tensors import differentiable
@@ -39,6 +41,9 @@ class Driver:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "target": None, "tuned": None}
 
+    def remedies(self) -> Remedies:
+        return Remedies(self.settings, self.plan, walled=self.target.walled if self.target else ())
+
     def read(
         self, args: Sequence[Any], kwargs: Mapping[str, Any], prototype: Mapping[str, Tensor] | None
     ) -> Target:
@@ -52,6 +57,11 @@ class Driver:
             torch.set_num_threads(1)  # The child has OpenMP's pool without its threads, and would hang.
         self.target = self.tuned = None
         target = self.read(args, kwargs, prototype)
+        if names := target.random_terms():
+            warn(
+                f"The log density of {quoted(names, 3)} differs from call to call, so the draws are of no posterior. "
+                "Draw random numbers only with pyro.sample, and call eval() on a module with dropout."
+            )
         masses: dict[str, Any] = {
             name: target.context()(function)
             for name in ("param_mass", "hyper_mass")

@@ -27,7 +27,6 @@ from pyro_sshmc.sampler import pickling
 from pyro_sshmc.sampler.compilation import MODEL_LOCK
 from pyro_sshmc.sampler.driver import Driver
 from pyro_sshmc.sampler.history import History
-from pyro_sshmc.sampler.remedies import Remedies
 from pyro_sshmc.sampler.settings import Settings
 from pyro_sshmc.sampler.stream import Stream
 from pyro_sshmc.sampler.warmup.start import pack_params
@@ -316,6 +315,6 @@ class SSHMC(MCMCKernel):
         stream, self._stream, self._initial_params, self._idle = self._stream, None, None, False
         if stream is not None:
             self.driver.tuned = stream.tuned()
-            if complaint := self._history.complaint(Remedies(self.driver.settings, self.driver.plan)):
+            if complaint := self._history.complaint(self.driver.remedies()):
                 warnings.warn(complaint, stacklevel=2)
             stream.finish()

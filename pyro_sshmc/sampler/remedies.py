@@ -1,5 +1,6 @@
 """What to try when a run fails, given what it has already been given."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from pyro_sshmc.geometry.plan import Plan
@@ -22,6 +23,7 @@ class Remedies(NamedTuple):
     settings: Settings | None = None
     plan: Plan | None = None
     other_kernel: bool = False
+    walled: Sequence[str] = ()
 
     def _geometry(self) -> str | None:
         settings = self.settings
@@ -54,6 +56,11 @@ class Remedies(NamedTuple):
         return f"raise target_accept_prob to {higher}" if higher else None
 
     def divergences(self) -> str:
+        if self.walled:
+            return (
+                f"The TransformedDistribution of {quoted(self.walled, 3)} declares a wider support than it has, so "
+                "trajectories run into its edge. Sample its base distribution, and transform that value."
+            )
         last = "look for a hard boundary or a very wide prior"
         return _sentence([self._geometry(), self._smaller_steps(), self._unknown_priors(), last])
 

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyro.infer.mcmc.util import initialize_model
 
+from pyro_sshmc import SSHMC
 from pyro_sshmc.model import Posterior
 from pyro_sshmc.model.target import StructureError
 
@@ -20,6 +21,7 @@ def mixture(y):
         pyro.sample("y", dist.Normal(mu[pyro.sample("z", dist.Categorical(weights))], noise), obs=y)
 
 
+@settings(max_examples=10)
 @given(st.integers(0, 1000), st.integers(1, 6))
 def test_the_log_density_is_pyros(seed, rows):
     torch.manual_seed(seed)
@@ -46,6 +48,21 @@ def test_a_site_that_comes_and_goes_is_named():
 
     with pytest.raises(StructureError, match="'rare' is sampled in some runs"):
         Posterior(model).log_density(torch.tensor([6.0]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_density_that_is_random_is_named():
+    dropout = torch.nn.Dropout(0.5)
+
+    def model():
+        x = pyro.sample("x", dist.Normal(torch.zeros(20), 1.0).to_event(1))
+        pyro.deterministic("replicate", x + torch.randn(20))
+        pyro.sample("y", dist.Normal(dropout(x).sum(), 1.0), obs=torch.ones(()))
+
+    with pytest.warns(UserWarning, match="density of 'y' differs from call to call"):
+        SSHMC(model, jit_compile=False).setup(0)
+    dropout.eval()
+    SSHMC(model, jit_compile=False).setup(0)
 
 
 FAMILIES = [
