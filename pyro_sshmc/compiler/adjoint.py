@@ -133,8 +133,9 @@ def record_scan(step: Callable[[Any, Any], Any], carry: Any, xs: Any, length: in
     if is_transformed():
         raise RuntimeError("A scan is recorded for one chain at a time.")  # The chains then take turns.
     run, start, tables = _Step(step, carry, xs), tensors_of(carry), tensors_of(xs)
-    last, stacked = flow.recorder.get().scan(run, start, tables, length, reverse=False)
-    results = [*last, *stacked]
+    if (found := flow.recorder.get().scan_if_uniform(run, start, tables, length)) is None:
+        return None
+    results = [*found[0], *found[1]]
     if not any(x.requires_grad for x in run.outputs):
         return with_tensors(run.result, results)
     if not run.is_closed():

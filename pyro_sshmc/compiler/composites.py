@@ -271,7 +271,7 @@ def with_sparse_data(func: Any, name: str, *args: Any, **options: Any) -> Any:
         return product + beta * args[0] if (beta := options.get("beta", 1)) else product
     sparse = [isinstance(each, Tensor) and each.layout != torch.strided for each in args]
     large = any(each.numel() > MOST_DENSIFIED for each, found in zip(args, sparse, strict=True) if found)
-    if large or name not in ("add", "sub", "bmm"):
+    if large or name not in ("add", "sub", "mul", "div", "bmm"):
         raise CompilationError(f"it applies {name} to a sparse tensor, of which only products compile")
     return func(
         *(each.to_dense() if found else each for each, found in zip(args, sparse, strict=True)), **options

@@ -337,7 +337,9 @@ DECOMPOSITIONS.update(
         "index_add": lambda x, dim, index, source, alpha=1: aten.index_put(
             x, _along(x, dim, index), alpha * source, True
         ),
-        "embedding": lambda weight, index, *_: aten.index(weight, [index]),
+        "embedding": lambda weight, index, *_: weight.index_select(0, index.flatten()).reshape(
+            *index.shape, weight.shape[1]
+        ),
         "_index_put_impl": lambda x, indices, values, accumulate=False, unsafe=False: aten.index_put(
             x, indices, values, accumulate
         ),

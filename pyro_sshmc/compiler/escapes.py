@@ -1,6 +1,6 @@
 """Catches values that leave torch's data flow, which a recording would freeze."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -19,6 +19,8 @@ _ABOUT_THE_TENSOR = {
     *("dim_order", "dense_dim", "sparse_dim"),
 }
 _INDEXING = ("__getitem__", "__setitem__")
+_ENTRY_BY_ENTRY = ("apply_", "map_", "map2_")
+"""They hand each entry to a Python function."""
 
 
 class _Escapes(TorchFunctionMode):
@@ -35,6 +37,8 @@ class _Escapes(TorchFunctionMode):
         observer, name, kwargs = self._observer, getattr(func, "__name__", ""), kwargs or {}
         if name in _ABOUT_THE_TENSOR:
             return func(*args, **kwargs)
+        if name in _ENTRY_BY_ENTRY and self._any_dynamic(args):
+            raise observer.refuse(READS_A_VALUE)
         if func in self._substitutes:
             result = self._substitutes[func](*args, **kwargs)
             if result is not NotImplemented:
@@ -61,7 +65,14 @@ class _Escapes(TorchFunctionMode):
             given = [*args[1], *args[2:]] if isinstance(args[1], tuple) else given
         elif not isinstance(result, Tensor) or self._any_dynamic(result):
             return False
-        return self._any_dynamic([each for each in given if isinstance(each, list | tuple)])
+        return any(self._lists_dynamic(each) for each in given if not isinstance(each, Tensor))
+
+    def _lists_dynamic(self, entry: Any) -> bool:
+        """Torch takes any sequence for a list, such as a deque of lagged values."""
+        if isinstance(entry, Tensor):
+            return self._any_dynamic(entry)
+        nested = isinstance(entry, Sequence) and not isinstance(entry, str)
+        return nested and any(map(self._lists_dynamic, entry))
 
     def _select(self, x: Tensor, index: Any) -> tuple[Tensor, Any]:
         """Apply each index that is one latent integer as a tensor. Torch would read it in Python."""

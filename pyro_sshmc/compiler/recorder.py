@@ -10,7 +10,7 @@ from pyro_sshmc.compiler import flow
 from pyro_sshmc.compiler.builder import Guards
 from pyro_sshmc.compiler.detours import Region
 from pyro_sshmc.compiler.escapes import watching
-from pyro_sshmc.compiler.ir import Block, Buffer, Callback, Control, View
+from pyro_sshmc.compiler.ir import Block, Buffer, Callback, CompilationError, Control, View
 from pyro_sshmc.compiler.substitutes import SUBSTITUTES
 from pyro_sshmc.compiler.tracing import paused
 from pyro_sshmc.compiler.translation import Tracer
@@ -141,6 +141,28 @@ class Recorder:
 
         carry = self.while_loop(lambda state: state[0] < turns, body, (0, carry))[1]
         return carry, self._stand_ins([y for y, _ in stacked], [table for _, table in stacked], outer)
+
+    def scan_if_uniform(
+        self, step: Callable[..., Any], carry: list[Tensor], xs: list[Tensor], turns: int
+    ) -> tuple[list[Tensor], list[Tensor]] | None:
+        """``scan``; or ``None``, if the step reads a value in Python, and so may differ from turn to turn."""
+        tracer = self._tracer
+        refusal, decisions = tracer.refusal, tracer.decisions
+
+        def checked(*args: Any) -> Any:
+            result = step(*args)
+            if tracer.decisions != decisions:
+                raise CompilationError("its step takes a decision")
+            return result
+
+        try:
+            return self.scan(checked, carry, xs, turns, reverse=False)
+        except CompilationError:  # The unfinished loop has joined no block.
+            tracer.refusal = refusal
+            return None
+
+    def refuse(self, reason: str) -> CompilationError:
+        return self._tracer.refuse(reason)
 
     def _under_guards(self, function: Callable[..., Any], tensors: Sequence[Tensor]) -> tuple[Any, Guards]:
         builder = self._builder

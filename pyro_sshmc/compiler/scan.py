@@ -1,6 +1,7 @@
 """A loop over time that is recorded once, however long it is."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -8,7 +9,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyro_sshmc.compiler import flow
-from pyro_sshmc.compiler.size import repeating
+from pyro_sshmc.compiler.size import MOST_OPERATIONS, measuring, repeating
 from pyro_sshmc.compiler.trees import map_leaves, named_leaves, tensors_of, with_leaves, with_tensors
 
 Carry = TypeVar("Carry")
@@ -140,13 +141,19 @@ def scan(step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any)
 
 
 def _loop(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, length: int) -> tuple[Any, Any]:
-    if flow.recorder.get():
+    if recorder := flow.recorder.get():
         from pyro_sshmc.compiler.adjoint import record_scan
 
         if (found := record_scan(step, carry, xs, length)) is not None:
             return found
     rows = zip(*(x.unbind() for x in tensors_of(xs)), strict=True)
-    carry, first = step(carry, with_tensors(xs, next(rows)))
+    with measuring() if recorder else nullcontext() as size:
+        carry, first = step(carry, with_tensors(xs, next(rows)))
+    if size and size.eager * length > MOST_OPERATIONS:
+        raise recorder.refuse(
+            f"its scan must be recorded step by step, which makes more than {MOST_OPERATIONS:,} operations; in "
+            "the step, choose with torch.where, and read no value in Python"
+        )
     ys = [first]
     with repeating():
         for row in rows:

@@ -57,7 +57,8 @@ def _idle(line: Line, varying: set[Slot]) -> Slot | None:
 
     def holds(operand: Any, number: int) -> bool:
         if isinstance(operand, Slot):
-            return operand not in varying and bool((operand.example == number).all())
+            constant = operand not in varying and operand.example.layout == torch.strided
+            return constant and bool((operand.example == number).all())
         return operand == number
 
     name, operands = describe(line.func).name, line.args

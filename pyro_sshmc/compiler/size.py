@@ -5,6 +5,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+MOST_OPERATIONS = 100_000
+"""Differentiable operations in one run of the model. Recording this many takes about a minute."""
+
 
 @dataclass
 class Size:

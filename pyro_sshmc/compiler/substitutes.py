@@ -1,4 +1,4 @@
-"""Functions of torch that are swapped, while code is recorded, for ones with a better backward pass."""
+"""Functions of torch that are swapped, while code is recorded, for ones that record or differentiate better."""
 
 import math
 from collections.abc import Callable
@@ -77,6 +77,13 @@ def _determinant(x: Tensor, **options: Any) -> Any:
     return sign * logarithm.exp()
 
 
+def _split(x: Tensor, places: Any = None, *rest: Any, **options: Any) -> Any:
+    """Torch reads a tensor of places straight from its memory, where no guard sees it."""
+    if not isinstance(places, Tensor) or places.dim() != 1:
+        return NotImplemented
+    return x.tensor_split([int(place) for place in places], *rest, **options)
+
+
 def _by_position(function: Callable[..., Any]) -> Callable[..., Any]:
     """Leave to torch the calls that name their tensor, or use NumPy's names."""
     return lambda *args, **options: (
@@ -87,6 +94,7 @@ def _by_position(function: Callable[..., Any]) -> Callable[..., Any]:
 PORTABLE: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys((torch.logsumexp, Tensor.logsumexp, torch.special.logsumexp), _by_position(_logsumexp)),
     **dict.fromkeys((torch.det, Tensor.det, torch.linalg.det), _by_position(_determinant)),
+    **dict.fromkeys((torch.tensor_split, Tensor.tensor_split), _by_position(_split)),
     torch.linalg.cholesky: _by_position(large_cholesky),
 }
 """Those that serve without native code too."""

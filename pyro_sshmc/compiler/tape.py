@@ -94,15 +94,15 @@ class _Taper(Observer):
             if dynamic:
                 self.decisions += 1
                 self.lines.append(Line(func, own_args, own_kwargs, None, acts=True, expected=result))
-        elif changed or name == "_linalg_check_errors":
+        elif changed or result is None:
             if changed or dynamic:
                 self.lines.append(Line(func, own_args, own_kwargs, None, acts=True))
         else:
             by_places = name == "index" and all(each.dtype != torch.bool for each in tensors[1:])
             varies = dynamic and operator.shape_varies and not by_places
-            self.lines.append(
-                Line(func, own_args, own_kwargs, slots(result), acts=varies, checks_shape=varies)
-            )
+            # A latent index may be out of range, whether or not the result is used.
+            acts = varies or any(each.dtype == torch.int64 and self.is_dynamic(each) for each in tensors[1:])
+            self.lines.append(Line(func, own_args, own_kwargs, slots(result), acts, checks_shape=varies))
         return result
 
 

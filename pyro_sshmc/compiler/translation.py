@@ -55,6 +55,8 @@ class Tracer(Observer):
             return self._mutate(func, name, args, kwargs, dynamic)
         if not dynamic:
             return self._fold(func, operator, args, kwargs, tensors)
+        if name == "_assert_async":
+            return self.builder.guard("!{0}", self.storages.view(args[0]), "an assertion fails")
         if name in ("_is_all_true", "_linalg_check_errors"):
             return self._check(func, name, args, kwargs)
         if operator.returns_value:
@@ -64,11 +66,27 @@ class Tracer(Observer):
         real = all(tensor.dtype in C_TYPES and not tensor.dtype.is_complex for tensor in tensors)
         if name in ("index", "index_put") and any(map(self._is_moving_mask, args[1])):
             return self.within(_by_places, func, *args, **kwargs)
+        self._guard_divisor(name, args)
         if real and name in _REWRITES:
             result = self.within(_REWRITES[name], *args, **kwargs)
             if result is not NotImplemented:
                 return result
-        return self._record(func, operator, args, kwargs, real)
+        result = self._record(func, operator, args, kwargs, real)
+        if name == "linalg_cholesky_ex" and (self._hopeful or not result[1].any()):
+            # Native code leaves NaN where torch leaves a partial factor, which a model may go on to use.
+            self.builder.guard("{0} != 0", self.storages.view(result[1]), "a factorisation fails")
+        return result
+
+    def _guard_divisor(self, name: str, args: Sequence[Any]) -> None:
+        """Torch raises where these divide by zero."""
+        if name == "cholesky_inverse":
+            divisor = args[0].diagonal(0, -2, -1)
+        elif name in ("floor_divide", "remainder") and not torch.result_type(*args).is_floating_point:
+            divisor = args[1]
+        else:
+            return
+        if isinstance(divisor, Tensor) and self.is_dynamic(divisor):
+            self.builder.guard("{0} == 0", self.storages.view(divisor), "it divides by zero")
 
     def _is_moving_mask(self, index: Tensor | None) -> bool:
         return index is not None and index.dtype == torch.bool and index.dim() > 0 and self.is_dynamic(index)

@@ -12,7 +12,7 @@ from pyro_sshmc.compiler import CompilationError, compile_functions, flow
 from pyro_sshmc.compiler.detours import Host
 from pyro_sshmc.compiler.program import refusing
 from pyro_sshmc.compiler.progress import doing
-from pyro_sshmc.compiler.size import Size, measuring
+from pyro_sshmc.compiler.size import MOST_OPERATIONS, Size, measuring
 from pyro_sshmc.compiler.toolchain import ToolchainError
 from pyro_sshmc.messages import warn
 from pyro_sshmc.sampler.dynamics import Dynamics
@@ -23,8 +23,6 @@ from pyro_sshmc.sampler.warmup.prober import Prober
 
 MODEL_LOCK = threading.RLock()
 """Pyro's stack of handlers is global, so only one thread at a time may run a model."""
-MOST_OPERATIONS = 100_000
-"""Differentiable operations in one run of the model. Recording this many takes about a minute."""
 CHEAP_OPERATIONS, AUDITED_POINTS, AUDITED_BYTES = 1500, 25, 2**23
 """A model this small is checked at this many draws of every chain, if their workspaces fit. Others get fewer."""
 

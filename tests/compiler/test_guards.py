@@ -1,11 +1,13 @@
 """Whatever eager code decides or raises, recorded code does too: natively, and from a tape."""
 
 import math
+from functools import partial
 
 import pyro.distributions as dist
 import pytest
 import scipy.sparse
 import torch
+from torch.nn import functional
 
 from pyro_sshmc.compiler import compile_functions, detours, flow, levels
 from pyro_sshmc.compiler.tape import Tapes
@@ -67,6 +69,37 @@ def test_a_point_off_the_recorded_path_is_evaluated_eagerly(recorded, point, lea
 def test_what_eager_code_raises_is_raised(recorded, point, error):
     with pytest.raises(error):
         recorded[1](torch.tensor(point, dtype=torch.float64))
+
+
+UNUSUAL = {
+    "embedding": lambda x: functional.embedding(x.long(), TABLE[:, None]),
+    "split": lambda x: TABLE.tensor_split(x.long()[None])[0],
+    "quotient": lambda x: 7 // (x.long() + 1) + 7 % (x.long() - 7),
+    "inverse": lambda x: torch.cholesky_inverse(EYE * x.relu()),
+    "partial_factor": lambda x: torch.linalg.cholesky_ex(EYE + (1 - EYE) * x).L,
+    "checked_factor": lambda x: torch.linalg.cholesky_ex(EYE * x, check_errors=True).L,
+    "unused_index": lambda x: (TABLE[x.long()], x)[1],
+    "assertion": lambda x: (torch._assert_async(x < 3), x)[1],
+}
+
+
+def test_other_operations_fail_where_they_do_eagerly():
+    def catching(function, x):
+        try:
+            return function(x).sum().to(x.dtype)
+        except (IndexError, RuntimeError):
+            return x - 100
+
+    guarded = {name: flow.guarded(partial(catching, function)) for name, function in UNUSUAL.items()}
+    memory, tapes = (TABLE[1] / 2, TABLE[0].clone()), Tapes()
+    steps = {name: lambda own, f=function: own[1].copy_(f(own[0])) for name, function in guarded.items()}
+    run = compile_functions(steps, memory).bind(memory)
+    for point in (0.5, 2.5, -1.5, 7.0):
+        x = memory[0].fill_(point)
+        for name, function in guarded.items():
+            run(name)
+            found = {name: (memory[1], tapes.call(name, function, (x,)))}
+            torch.testing.assert_close(found, {name: (function(x),) * 2})
 
 
 def test_a_path_that_is_often_taken_gets_a_recording_of_its_own(compiled):

@@ -1,14 +1,17 @@
 """Python's loops are rolled up again, and a scan is recorded once."""
 
+import math
+
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 
-from pyro_sshmc import SSHMC, scan
-from pyro_sshmc.compiler import rolling, source
+from pyro_sshmc import SSHMC, ParallelMCMC, scan
+from pyro_sshmc.compiler import CompilationError, compile_functions, flow, rolling, source
 from pyro_sshmc.distributions.recurrence import linear_recurrence
 from tests.compiler.test_operations import NATIVE, WIDE, compare
+from tests.sampler.support import assert_matches_grid
 
 SERIES = WIDE.flatten()
 
@@ -72,6 +75,38 @@ def test_a_scan_has_the_values_and_gradients_of_its_loop():
     compare({each.__name__: each for each in (closing_over, nested, through_a_custom_function, unused)})
 
 
+def with_gaps(x, steps=12):
+    """The step asks Python about its row of data."""
+
+    def step(level, value):
+        return level if value.isnan() else (level * x[0]).sin() + math.exp(value), level
+
+    return scan(step, x[1], SERIES[:steps].where(torch.arange(steps) % 3 > 0, torch.nan))[1]
+
+
+def test_a_scan_whose_step_reads_its_data_is_written_out_up_to_the_limit(monkeypatch):
+    compare({"gaps": with_gaps})
+    monkeypatch.setattr("pyro_sshmc.compiler.scan.MOST_OPERATIONS", 100)
+    with pytest.raises(CompilationError, match=r"step by step.*torch.where.*test_loops.py, line"):
+        compare({"long": lambda x: scan(lambda level, v: (level * math.exp(v), None), x, SERIES)[0]})
+
+
+def test_a_scan_that_branches_on_its_data_never_leaves_native_code():
+    calls = []
+
+    @flow.guarded
+    def total(x):
+        calls.append(x)
+        return scan(lambda level, value: (level + x if value > 0 else level / 2, None), x, SERIES[::60])[0]
+
+    memory = SERIES[:2].clone(), SERIES[:2].clone()
+    run = compile_functions({"run": lambda own: own[1].copy_(total(own[0]))}, memory).bind(memory)
+    memory[0].normal_()
+    run("run")
+    assert len(calls) == 1
+    torch.testing.assert_close(memory[1], total(memory[0]))
+
+
 def test_a_scan_is_a_plain_loop():
     total, running = scan(lambda total, x: (total + x, total + x), 0.0, SERIES)
     torch.testing.assert_close((total, running), (SERIES.sum(), SERIES.cumsum(0)))
@@ -96,3 +131,21 @@ def test_a_bad_scan_says_what_is_wrong(step, xs, message):
 
     with pytest.raises((TypeError, RuntimeError), match=message):
         SSHMC(model).setup(0)
+
+
+def test_a_scan_compiles_for_a_batch_of_chains_in_single_precision():
+    """The carry starts as a single-precision constant, and the sampler computes in double."""
+
+    def model(y):
+        weight = pyro.sample("weight", dist.Uniform(0.0, 1.0))
+        forecasts = scan(lambda level, x: (level + weight * (x - level), level), torch.zeros(()), y)[1]
+        pyro.sample("y", dist.Normal(forecasts, 0.3).to_event(1), obs=y)
+
+    y, grid = SERIES[::40].float(), torch.linspace(0, 1, 401, dtype=torch.float64)
+    mcmc = ParallelMCMC(SSHMC(model), 500, 100, 2, "vectorized", 0, disable_progbar=True, warn=False)
+    mcmc.run(y)
+    level, log_density = torch.zeros_like(grid), 0
+    for x in y:
+        level, log_density = level + grid * (x - level), log_density - (x - level) ** 2 / 0.18
+    assert mcmc.kernel.compiled
+    assert_matches_grid(mcmc.get_samples()["weight"].double(), grid, log_density)

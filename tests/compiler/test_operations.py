@@ -4,6 +4,7 @@ import math
 import pickle
 import random
 import shutil
+from collections import deque
 
 import pyro
 import pyro.distributions as dist
@@ -288,6 +289,7 @@ FURTHER_STEPS = [
     ),
     lambda x, y: functional.layer_norm(x, (4,), y[0], y[1]) + functional.layer_norm(y, (3, 4)),
     convolutions,
+    lambda x, y: (torch.eye(3).double() - y[0, 0] * SPARSE) @ x,
     lambda x, y: SPARSE @ x + torch.sparse.mm(SPARSE, y) + (SPARSE @ x[:, 0])[:, None] + (y.t() @ SPARSE).t(),
     lambda x, y: x.masked_scatter(MASK, y.masked_select(~MASK[1] | MASK[0])) + x.masked_select(MASK).sum(),
     lambda x, y: x.unfold(1, 2, 1).prod(-1) @ y + x.logcumsumexp(1) + y.norm(1, 0) + x.norm(math.inf),
@@ -322,9 +324,9 @@ UNSHRUNK = (Phase.explicit, Phase.generate)
 
 
 def programs(steps):
-    return st.lists(
-        st.tuples(st.sampled_from(steps), st.integers(0, 99), st.integers(0, 99)), min_size=25, max_size=25
-    )
+    """Each has every step, in some order and on some earlier values."""
+    choices = st.tuples(*(st.tuples(st.just(step), st.integers(0, 99), st.integers(0, 99)) for step in steps))
+    return choices.flatmap(st.permutations)
 
 
 def follow(steps, x):
@@ -334,8 +336,8 @@ def follow(steps, x):
     return torch.stack(values[-4:])
 
 
-@settings(max_examples=6, phases=UNSHRUNK)
-@given(programs(STEPS))
+@settings(max_examples=3, phases=UNSHRUNK)
+@given(programs(2 * STEPS))
 def test_random_programs(steps):
     compare({"random": lambda x: follow(steps, x)}, tolerance=1e-7)
 
@@ -358,7 +360,7 @@ def test_a_random_program_with_every_further_operation(compiler, monkeypatch):
     assert not compare({"random": program}, tolerance=1e-7).callbacks
 
 
-@settings(max_examples=3, phases=UNSHRUNK)
+@settings(max_examples=2, phases=UNSHRUNK)
 @given(programs(BATCH_STEPS))
 @example(
     [(BATCH_STEPS[-1], 0, 0), (BATCH_STEPS[6], 1, 1)]
@@ -384,6 +386,8 @@ def hidden_by_an_except(x):
         lambda x: x * (x.tolist()[0][0] > 50),
         lambda x: x * torch.tensor([x[0, 0].detach()]),
         lambda x: x * torch.tensor(data=[[x[0, 0].detach()]]),
+        lambda x: x * torch.tensor([deque([x[0, 0].detach()])]),
+        lambda x: x * x.detach().clone().apply_(abs),
         lambda x: x * torch.asarray([x[0, 0].detach()]),
         lambda x: x * torch.DoubleTensor([x[0, 0].detach()]),
         lambda x: x * x.new([x[0, 0].detach()]),
