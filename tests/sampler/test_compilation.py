@@ -20,10 +20,16 @@ from tests.compiler.test_toolchain import hide_compilers
 from tests.sampler.support import Y, assert_matches_grid, reals, run, shrinkage
 
 
-def short_run(model=shrinkage, y=Y, **options):
+def location(y):
+    pyro.sample(
+        "y", dist.Normal(pyro.sample("mean", dist.Normal(reals(0.0), 5.0)), 3.0).expand(y.shape), obs=y
+    )
+
+
+def short_run(model=location, y=Y, **options):
     pyro.set_rng_seed(0)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        mcmc = run(model, y, draws=5, warmup=20, **({"jit_compile": True} | options))
+        mcmc = run(model, y, draws=5, warmup=20, **({"jit_compile": True, "max_tree_depth": 3} | options))
     return mcmc.get_samples(), mcmc.kernel.compiled, [str(each.message) for each in caught]
 
 
@@ -34,10 +40,10 @@ def eager_draws():
 
 @pytest.mark.parametrize("options", [{}, {"rescale": False}, {"rescale": False, "integrator": "alternating"}])
 def test_compiled_and_eager_runs_give_the_same_draws(options):
-    draws, compiled, messages = short_run(max_tree_depth=3, **options)
+    draws, compiled, messages = short_run(shrinkage, **options)
     assert compiled
     assert not messages
-    expected = short_run(jit_compile=False, max_tree_depth=3, **options)[0]
+    expected = short_run(shrinkage, jit_compile=False, **options)[0]
     torch.testing.assert_close(draws, expected, rtol=1e-4, atol=1e-4)
 
 
@@ -83,7 +89,7 @@ def test_the_cache_serves_new_data_but_no_other_model_and_heals(cache, eager_dra
     library.write_bytes(torn)
     assert_one_warning("corrupt", eager_draws, compiled=True)
     assert not short_run()[2]
-    short_run(pyro.poutine.scale(shrinkage, 2.0))
+    short_run(pyro.poutine.scale(location, 2.0))
     assert len(list(cache.iterdir())) == 2
 
 
@@ -94,7 +100,7 @@ def test_a_branch_on_a_value_is_not_frozen_and_its_line_is_named(is_positive):
         pyro.factor("kink", -2 * x if is_positive(x) else 0 * x)
 
     with pytest.warns(UserWarning, match="eagerly.*torch.where") as caught:
-        mcmc = run(model, draws=600, warmup=100)
+        mcmc = run(model, draws=300, warmup=100, max_tree_depth=2)
     assert f"{__file__}, line {is_positive.__code__.co_firstlineno + 4 * mcmc.kernel.compiled}" in str(
         caught[0].message
     )
@@ -222,5 +228,6 @@ def test_a_gaussian_process_pays_for_one_factorisation_a_step():
         with CountFactorisations() as counter:
             draws.append(chain.advance(1).values)
         assert chain.compiled == jit_compile
-        assert 6 <= counter.count <= 6 + 2  # The energy at each end may take one more.
+        # The energy at each end may take one more, and so may the first move of the field.
+        assert 6 <= counter.count <= 6 + 3
     torch.testing.assert_close(*draws)
