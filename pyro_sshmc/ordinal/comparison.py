@@ -107,9 +107,15 @@ def _check_nested(general: Workings, implied: Tensor) -> list[str]:
     target.statistics = implied
     if minimise(general.structure.problem, target, general.solution.parameters, 500).discrepancy < 1e-3:
         return []
+    advice = (
+        " Equal thresholds free the items' scales in the later groups, so test that step against the configural "
+        "model."
+    )
     return [
         "The models do not seem to be nested: the one with more parameters could not reproduce the "
         "correlations that the other implies. The test is valid only for nested models."
+        + advice
+        * (len(general.moments.rows) > 1)
     ]
 
 

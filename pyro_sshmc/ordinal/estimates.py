@@ -48,7 +48,8 @@ def standardised_table(structure: Structure, solution: Solution) -> pd.DataFrame
     errors.append(_errors(structure, solution, torch.einsum("dgi,gij->dgj", slopes, blocks)))
     # A constant, such as a factor's variance, is left with a derivative of rounding error.
     rounded = torch.cat(errors).where(~(torch.cat(errors) < 1e-12), 0.0)
-    return _table(structure, torch.cat([standard.flatten(), defined]), rounded)
+    estimates = torch.cat([standard.flatten(), defined])
+    return _table(structure, estimates, rounded.where(~estimates.isnan(), torch.nan))
 
 
 def explained_shares(structure: Structure, solution: Solution) -> tuple[list[str], Tensor]:
@@ -69,7 +70,10 @@ def completed(structure: Structure, values: Tensor, solved: Matrices | None = No
 def standardise(structure: Structure, values: Tensor) -> Tensor:
     """Each term's value if every variable had a variance of one."""
     solved = structure.matrices(values)
-    return (completed(structure, values, solved) / units(structure, solved)).where(~structure.is_scale, 1.0)
+    divisors = units(structure, solved)
+    # Dividing by NaN would spoil the derivatives of every other term.
+    standard = completed(structure, values, solved) / divisors.nan_to_num(1.0)
+    return standard.where(~divisors.isnan(), torch.nan).where(~structure.is_scale, 1.0)
 
 
 def units(structure: Structure, solved: Matrices) -> Tensor:
@@ -104,7 +108,9 @@ def _defined(structure: Structure, values: Tensor) -> tuple[Tensor, Tensor]:
             known[term.lhs] = evaluate(term.expression, known, values)
         results = [known[term.lhs] for term in model.definitions]
         slopes = [
-            torch.autograd.grad(result, point, retain_graph=True)[0] if result.requires_grad else 0 * values
+            torch.autograd.grad(result, point, retain_graph=True)[0]
+            if result.requires_grad
+            else torch.zeros_like(values)
             for result in results
         ]
     return torch.stack(results).detach(), torch.stack(slopes)

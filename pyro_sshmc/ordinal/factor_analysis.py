@@ -23,6 +23,11 @@ from pyro_sshmc.ordinal.two_step import TwoStep, check_correlations
 from pyro_sshmc.tables.frames import as_table
 from pyro_sshmc.tables.missing import MissingCodes
 
+_NOT_AN_ITEM = (
+    "If it is a numeric indicator or a covariate, list only the ordinal columns in ordered=, and code a "
+    "covariate's labels with pd.get_dummies(drop_first=True)."
+)
+
 
 def cfa(
     model: str,
@@ -98,6 +103,7 @@ def cfa(
         missing=missing,
         missing_codes=missing_codes,
         max_categories=max_categories,
+        alternative=_NOT_AN_ITEM,
     )
     source = Source(survey, table.index[survey.used], group, missing_codes)
     everyone = source.sample(roles.responses, roles.covariates)

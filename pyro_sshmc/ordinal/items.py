@@ -9,17 +9,18 @@ import torch
 from torch import Tensor
 
 from pyro_sshmc.messages import listing
+from pyro_sshmc.ordinal.groups import check_answers, check_sizes, read_groups
 from pyro_sshmc.ordinal.messages import FILE_ADVICE, choose
 from pyro_sshmc.tables import cells, columns
 from pyro_sshmc.tables.categories import Column, read_column
 from pyro_sshmc.tables.frames import find_column, is_margin, positions
 from pyro_sshmc.tables.layout import refuse_stray_rows
 from pyro_sshmc.tables.missing import MissingCodes, declared_codes, without_codes
+from pyro_sshmc.tables.numbers import check_numbers, number_notes, read_numbers
 from pyro_sshmc.tables.overlap import check_overlap
 from pyro_sshmc.tables.scales import scale_notes
 
 MAX_CATEGORIES = 20
-_LABELS_ADVICE = "If they are labels, make a column of 0 and 1 for each with pd.get_dummies(drop_first=True)."
 
 
 class Items(NamedTuple):
@@ -83,11 +84,13 @@ def read_survey(
     missing: str = "listwise",
     missing_codes: MissingCodes = None,
     max_categories: int = MAX_CATEGORIES,
+    alternative: str = "",
 ) -> Survey:
     """Check and code the named columns, and drop the rows that cannot be used.
 
     A row without its group or a covariate is dropped even if ``missing`` is ``"pairwise"``. A covariate
-    that is also named in ``ordinal`` is read as an item.
+    that is also named in ``ordinal`` is read as an item. ``alternative`` is further advice for a column that
+    cannot be one.
     """
     listwise = choose("missing", missing, ["listwise", "pairwise"]) == "listwise"
     names = list(dict.fromkeys([*ordinal, *numeric, *covariates]))
@@ -99,44 +102,38 @@ def read_survey(
     if group in names:
         raise ValueError(f"Column {group!r} defines the groups, so it is constant in each. Leave it out.")
     chosen = _select(table, names + grouping, missing_codes)
-    items = {name: read_column(name, chosen[name]) for name in ordinal}
-    for name, item in items.items():
-        _check_categories(name, item, max_categories, "")
+    items = {name: _read_item(name, chosen[name], max_categories, alternative) for name in ordinal}
     notes += scale_notes(items)
-    numbers = {name: _read_numbers(name, chosen[name]) for name in names[len(ordinal) :]}
+    numbers = {name: read_numbers(name, chosen[name]) for name in names[len(ordinal) :]}
     for name, values in numbers.items():
-        _check_numbers(name, values, "")
-        notes += _codes_among_numbers(name, find_column(table, name), values)
-    labels = _read_groups(chosen.get(group), len(table))
+        check_numbers(name, values, "")
+        notes += number_notes(name, find_column(table, name), values)
+    groups, labels = (
+        (np.zeros(len(table), dtype=np.int64), [None]) if group is None else read_groups(chosen[group])
+    )
 
     present = {name: item.codes >= 0 for name, item in items.items()}
     present |= {name: ~np.isnan(values) for name, values in numbers.items()}
     answers = [name for name in names if name not in covariates] or names
-    required = {name: present[name] for name in covariates} | dict.fromkeys(
-        grouping, labels.notna().to_numpy()
-    )
+    required = {name: present[name] for name in covariates} | dict.fromkeys(grouping, groups >= 0)
     rows = _usable_rows({name: present[name] for name in answers}, required, listwise, notes)
+    if group is not None:
+        notes += columns.doubtful_levels(labels, group)
+        check_sizes(group, labels, groups, rows, present)
     if not rows.all():
         items = {name: item.take(rows) for name, item in items.items()}
         numbers = {name: values[rows] for name, values in numbers.items()}
         where = " in the complete rows" + (" (try missing='pairwise')" if listwise else "")
         for name, item in items.items():
-            _check_categories(name, item, max_categories, where)
+            _check_categories(name, item, where)
         for name, values in numbers.items():
-            _check_numbers(name, values, where)
-    groups, found = pd.factorize(labels[rows])
-    group_labels = [None] if group is None else found.tolist()
-    notes += columns.doubtful_levels(group_labels, group)
-    for label, count in zip(group_labels, np.bincount(groups), strict=True):
-        if group is not None and count <= len(names):
-            raise ValueError(
-                f"Group {label!r} of column {group!r} has too few rows: {count}, for {len(names)} columns. "
-                f"Merge it with another group, or drop it with data[data[{group!r}] != {label!r}]."
-            )
-    for position, label in enumerate(group_labels):
-        where = "" if group is None else f" in group {label!r}"
-        _check_group(items, numbers, groups == position, where, notes)
-    return _assemble(items, numbers, group_labels, groups, rows, device)
+            check_numbers(name, values, where)
+    readings = {name: np.where(item.codes < 0, np.nan, item.codes) for name, item in items.items()} | numbers
+    for position, label in enumerate(labels):
+        own, where = groups[rows] == position, "" if group is None else f" in group {label!r}"
+        check_answers(items, numbers, own, where)
+        notes += check_overlap({name: values[own] for name, values in readings.items()}, where)
+    return _assemble(items, numbers, labels, groups[rows], rows, device)
 
 
 def read_new_rows(
@@ -155,7 +152,7 @@ def read_new_rows(
         name: Column(_recode(name, chosen[name], categories), categories)
         for name, categories in zip(fitted.items.names, fitted.items.categories, strict=True)
     }
-    numbers = {name: _read_numbers(name, chosen[name]) for name in fitted.numeric_names}
+    numbers = {name: read_numbers(name, chosen[name]) for name in fitted.numeric_names}
     groups = np.zeros(len(table), dtype=np.int64)
     if group is not None:
         groups = _recode(group, chosen[group], fitted.group_labels)
@@ -179,21 +176,19 @@ def _select(table: pd.DataFrame, names: list[Hashable], missing_codes: MissingCo
     }
 
 
-def _read_numbers(name: Hashable, column: pd.Series) -> np.ndarray:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object)
-    values = columns.as_numbers(column, name, _LABELS_ADVICE)
-    columns.refuse_infinite(values, name)
-    return values
-
-
-def _read_groups(column: pd.Series | None, size: int) -> pd.Series:
-    if column is None:
-        return pd.Series(np.zeros(size))
-    # Among numbers a mark can only mean missing. Among labels, "NA" may be North America.
-    if not columns.is_numeric(column) and columns.spelled_numbers(column) is not None:
-        return column.mask(column.isin(list(filter(cells.is_mark, column.unique()))))
-    return column
+def _read_item(name: Hashable, column: pd.Series, limit: int, alternative: str) -> Column:
+    try:
+        item = read_column(name, column)
+    except ValueError as error:
+        raise ValueError(f"{error} {alternative}".rstrip()) from None
+    if (count := len(item.categories)) > limit:
+        raise ValueError(
+            f"Column {name!r} has {count} categories, more than the limit of {limit}: it looks continuous, "
+            "or like an identifier. Leave it out, group its values with pd.qcut, or raise max_categories. "
+            f"{alternative}".rstrip()
+        )
+    _check_categories(name, item, "")
+    return item
 
 
 def _recode(name: Hashable, column: pd.Series, known: list[Any]) -> np.ndarray:
@@ -230,7 +225,7 @@ def _assemble(
     )
 
 
-def _check_categories(name: Hashable, column: Column, limit: int, where: str) -> None:
+def _check_categories(name: Hashable, column: Column, where: str) -> None:
     count = len(column.categories)
     if count == 0:
         raise ValueError(f"Column {name!r} has no answers: every cell is missing. Leave it out.")
@@ -239,56 +234,6 @@ def _check_categories(name: Hashable, column: Column, limit: int, where: str) ->
             f"Column {name!r} is constant{where}: every answer is {column.categories[0]!r}, so it has no "
             "correlation with any item. Leave it out."
         )
-    if count > limit:
-        raise ValueError(
-            f"Column {name!r} has {count} categories, more than the limit of {limit}: it looks continuous, "
-            "or like an identifier. Leave it out, group its values with pd.qcut, or raise max_categories."
-        )
-
-
-def _check_numbers(name: Hashable, values: np.ndarray, where: str) -> None:
-    given = values[~np.isnan(values)]
-    if len(given) == 0:
-        raise ValueError(f"Column {name!r} has no values{where}: every cell is missing. Leave it out.")
-    if given.min() == given.max():
-        raise ValueError(f"Column {name!r} is constant{where}: every value is {given[0]:g}. Leave it out.")
-
-
-def _codes_among_numbers(name: Hashable, given: pd.Series, kept: np.ndarray) -> list[str]:
-    """A note if a code that was declared for the items is also a plausible value of a numeric column."""
-    removed = map(cells.number, given[np.isnan(kept)].dropna().unique())
-    low, high = np.nanmin(kept), np.nanmax(kept)
-    if not (inside := sorted(value for value in removed if value is not None and low < value < high)):
-        return []
-    return [
-        f"Column {name!r} has {listing(inside)} in the midst of its other values, and missing_codes made that "
-        "missing. If it is a real value there, give missing_codes as a dict that names the columns."
-    ]
-
-
-def _check_group(
-    items: dict[Hashable, Column],
-    numbers: dict[Hashable, np.ndarray],
-    rows: np.ndarray,
-    where: str,
-    notes: list[str],
-) -> None:
-    values = {name: np.where(item.codes < 0, np.nan, item.codes)[rows] for name, item in items.items()}
-    values |= {name: column[rows] for name, column in numbers.items()}
-    if where:
-        for name, item in items.items():
-            used = item.take(rows).categories
-            if unused := [category for category in item.categories if category not in used]:
-                gap = item.categories.index(unused[0])
-                near = min(used, key=lambda other: abs(item.categories.index(other) - gap), default=None)
-                raise ValueError(
-                    f"Column {name!r} never has the answer {listing(map(repr, unused))}{where}, so its "
-                    "thresholds there cannot be estimated. Merge that category with its neighbour in all "
-                    f"groups, as in data[{name!r}] = data[{name!r}].mask(data[{name!r}] == {unused[0]!r}, {near!r})."
-                )
-        for name in numbers:
-            _check_numbers(name, values[name], where)
-    notes += check_overlap(values, where)
 
 
 def _usable_rows(

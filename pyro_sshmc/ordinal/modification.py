@@ -57,7 +57,8 @@ def _candidates(roles: Roles) -> list[Term]:
     indicators = [name for name in roles.indicators if name in roles.responses]
     others = [name for name in roles.responses if name not in indicators]
     regressed = list(dict.fromkeys(roles.outcomes + roles.predictors))
-    triples = [(factor, "=~", name) for factor in roles.factors for name in indicators]
+    measurable = indicators + [name for name in others if name not in regressed]
+    triples = [(factor, "=~", name) for factor in roles.factors for name in measurable]
     for names in (indicators, others, roles.factors):
         triples += [(a, "~~", b) for a, b in itertools.combinations(names, 2)]
     paths = itertools.permutations(regressed, 2)

@@ -60,7 +60,7 @@ class Specification(NamedTuple):
             raise error_at(named[circle[0]].line, f"{listing(circle)}: defined in a circle.") from None
 
     def advise(self, loose: list[str]) -> str:
-        """What to fix, if a factor with a single indicator is among the causes of undetermined parameters."""
+        """What to fix, if undetermined parameters have one of the usual causes."""
         for factor, indicators in self.roles.measured.items():
             if len(indicators) == 1 and {f"{factor}~~{factor}", f"{factor}=~{indicators[0]}"} & set(loose):
                 return (
@@ -68,6 +68,13 @@ class Specification(NamedTuple):
                     f"error. Fix both the loading and the variance ({factor} =~ 1*{indicators[0]}; {factor} ~~ "
                     f"1*{factor}; in the delta parameterisation that variance is the item's reliability), or "
                     "use the item itself in the factor's place."
+                )
+        means = {name.rpartition("~1")[0] for name in loose if "~1" in name}
+        for factor, indicators in self.roles.measured.items():
+            if lower := [name for name in indicators if name in means and name in self.roles.factors]:
+                return (
+                    f"The mean of {factor!r} cannot be told from the intercepts of {listing(lower)}. To compare "
+                    f"groups on {factor!r}, fix those ({' + '.join(lower)} ~ 0*1); otherwise fix it ({factor} ~ 0*1)."
                 )
         return ""
 

@@ -5,7 +5,9 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pyro_sshmc.ordinal.expressions import Expression, read_expression
+import torch
+
+from pyro_sshmc.ordinal.expressions import Expression, evaluate, labels_in, read_expression
 from pyro_sshmc.tables.cells import tidy
 
 _TOKEN = re.compile(
@@ -24,7 +26,7 @@ _UNSUPPORTED = {
     "==": "constraints; give two parameters one label to make them equal",
     "<": "inequality constraints",
     ">": "inequality constraints",
-    ":": "blocks and interactions; for groups, give group= and modifiers such as c(a, b)*x",
+    ":": "for groups, give group= and modifiers such as c(a, b)*x; for an interaction, add the product as a column",
     "%": "blocks",
 }
 _OPERATORS = "=~, ~~, ~, |, ~*~ and :="
@@ -228,7 +230,7 @@ def _unwrap(tokens: list[_Token]) -> tuple[str, list[_Token]]:
 
 
 def _modify(term: Term, tokens: list[_Token], group: int, groups: int | None) -> Term:
-    call, inner = _unwrap(tokens)
+    call, inner = _unwrap(tokens) if _number(tokens) is None else ("", tokens)
     vector = call == "c"
     if vector:
         call = ""
@@ -267,9 +269,14 @@ def _modify(term: Term, tokens: list[_Token], group: int, groups: int | None) ->
 
 
 def _number(tokens: list[_Token]) -> float | None:
-    if not tokens or tokens[-1].kind != "number" or [token.text for token in tokens[:-1]] not in ([], ["-"]):
+    """The value of arithmetic on numbers alone, such as -1, (1/3) or sqrt(2)."""
+    try:
+        expression = read_expression([(token.kind, token.text) for token in tokens])
+    except ValueError:
         return None
-    value = float("".join(token.text for token in tokens))
+    if labels_in(expression):
+        return None
+    value = evaluate(expression, {}, torch.zeros((), dtype=torch.float64, device="cpu")).item()
     return value if math.isfinite(value) else None
 
 

@@ -11,14 +11,16 @@ _NO_ANSWER = re.compile(
     r"|(?:cant|cannot|can not|unable to) (?:say|choose|tell|answer|remember|judge|rate)\b.*"
     r"|(?:would |d )?(?:prefer|prefers|rather|choose) not\b.*|(?:refus|declin)(?:e|ed|es|al) to .*"
     r"|(?:dont|do not) (?:want|wish) to (?:say|answer|disclose)|refuse|refused|refusal|declined"
-    r"|no (?:answer|response|reply|data|comment)|(?:did )?not (?:answer|answered|asked|stated|ascertained)"
+    r"|no (?:answer|response|reply|data|comment|idea)|(?:did )?not (?:answer|answered|asked|stated|ascertained)"
     r"|not (?:applicable|available|reported|recorded|known|specified)|inapplicable|inap|iap|unanswered"
     r"|(?:\w+ )?missing(?: data| value)?|(?:\w+ )?skip(?:ped)?(?: on web)?|unknown|dk|dk na|dk ref|na|n a"
     r"|weiss (?:ich )?nicht|keine angabe|k a|verweigert|(?:je )?ne (?:sait|sais) pas|nsp|refus|sans reponse"
     r"|no (?:sabe|se|contesta|responde|aplica)\b.*|ns nc|non (?:so|sa|risponde)|nao (?:sabe|sei)|weet niet)"
 )
 # These can also be the middle of a scale, or the low end of a scale of certainty.
-_UNDECIDED = re.compile(r"(?:i am |im )?(?:not sure|unsure|undecided|no opinion|(?:does not|doesnt) apply)")
+_UNDECIDED = re.compile(
+    r"(?:i am |im )?(?:not sure|unsure|undecided|no opinion|(?:does not|doesnt) apply|(?:hard|difficult) to say)"
+)
 _PLACEHOLDERS = {"?", "??", "-", "--", "---", "–", "—"}
 
 # Labels of one scale from the lowest. A comma joins those whose order varies between questionnaires.
@@ -54,7 +56,9 @@ _STRENGTHS = {
     **dict.fromkeys(["slightly", "little", "bit", "mildly"], 1),
     **dict.fromkeys(["somewhat", "moderately", "fairly", "rather", "partly", "tend"], 2),
     **dict.fromkeys(["very", "much", "strongly", "highly"], 3),
-    **dict.fromkeys(["extremely", "completely", "totally", "entirely", "definitely", "absolutely"], 4),
+    **dict.fromkeys(
+        ["extremely", "completely", "totally", "entirely", "definitely", "certainly", "absolutely"], 4
+    ),
 }
 _OPPOSITES = {"oppose": "support", "worse": "better", "false": "true", "difficult": "easy", "less": "more"}
 _OPPOSITES |= {"negative": "positive", "low": "high", "bad": "good", "poor": "good", "hard": "easy"}

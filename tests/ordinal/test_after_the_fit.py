@@ -113,3 +113,13 @@ def test_what_an_improper_or_unfinished_fit_cannot_give():
     for method in (unfinished.scores, unfinished.reliability, unfinished.modification_indices):
         with pytest.raises(ValueError, match="did not converge"):
             method()
+
+
+def test_a_negative_factor_variance_leaves_the_other_standardised_rows_their_errors():
+    correlations = np.eye(6) * 0.5 + 0.5
+    correlations[:3], correlations[:, :3] = 0, 0
+    correlations[:3, :3] = [[1, 0.3, 0.3], [0.3, 1, -0.3], [0.3, -0.3, 1]]
+    data = np.random.default_rng(0).multivariate_normal([0] * 6, correlations, 500) > 0
+    both = cfa("g =~ x4 + x5 + x6; f =~ x1 + x2 + x3", data, orthogonal=True).standardized
+    pd.testing.assert_frame_equal(both[:3], cfa("g =~ x4 + x5 + x6", data).standardized[:3], atol=1e-5)
+    assert both[["est", "se"]][3:6].isna().all(axis=None)

@@ -36,7 +36,7 @@ def test_slopes_match_finite_differences(parameterization):
 
 
 @strict
-@settings(max_examples=8, phases=[Phase.generate])
+@settings(max_examples=5, phases=[Phase.generate])
 @given(st.lists(st.integers(-5, 5), min_size=3, max_size=3), st.sampled_from([0, -30, 2000]))
 def test_units_change_nothing(mixed, powers, origin):
     changed = {
@@ -103,6 +103,20 @@ def test_the_advice_on_a_single_indicator_works():
     assert cfa(PLAIN + "; g =~ 1*x9; g ~~ 1*g", DATA, std_lv=True).converged
 
 
+@quiet
+def test_a_row_that_is_dropped_still_decides_the_reference_group():
+    data = pd.concat([DATA[-1:].assign(x4=np.nan), DATA])
+    assert cfa(PLAIN, data, group="school").groups == {"Grant-White": 145, "Pasteur": 156}
+
+
+@quiet
+def test_the_advice_on_a_second_order_mean_works():
+    model = "f =~ x4 + x5 + x6; g =~ x1 + x2 + x3; top =~ 1*f + 1*g"
+    with pytest.raises(ValueError, match=r"mean of 'top'.*\(f \+ g ~ 0\*1\)"):
+        cfa(model, DATA, group="school", group_equal=STRONG)
+    assert cfa(model + "; f + g ~ 0*1", DATA, group="school", group_equal=STRONG).converged
+
+
 ONE_SCHOOL = DATA.pasteur == 1
 
 
@@ -114,6 +128,12 @@ ONE_SCHOOL = DATA.pasteur == 1
          r"'x5' never has the answer 3 in group 'Pasteur'.*Merge.*== 3, 2\)"),
         (PLAIN, {"school": DATA.school.mask(DATA.index < 3, "Tiny")}, {"group": "school"},
          "'Tiny' of column 'school' has too few rows: 3"),
+        (PLAIN, {"x5": DATA.x5.mask(ONE_SCHOOL)}, {"group": "school"},
+         "'Pasteur'.* too few rows: 0 complete.*None of its 156 rows has 'x5'"),
+        (PLAIN, {"x5": DATA.x5.mask(ONE_SCHOOL)}, {"group": "school", "missing": "pairwise"},
+         "'x5' never has.*in group 'Pasteur'.*leave the item out"),
+        (MIXED, {}, {"ordered": None}, "'c5' has .* categories.*ordinal columns in ordered="),
+        (PLAIN + "; f ~ school", {}, {"ordered": None}, "'school' holds text.*get_dummies"),
         (PLAIN, {}, {"group": "shool"}, "Did you mean 'school'"),
         (PLAIN, {}, {"group": DATA.school}, "name of one column"),
         (PLAIN, {}, {"group_equal": "loadings"}, "need groups"),

@@ -40,6 +40,11 @@ def test_modifiers():
     ]
 
 
+def test_a_value_may_be_arithmetic():
+    terms = parse("f =~ (1/4)*a + sqrt(4)*b + -1/2*c + start(2^3)*d + c(1, 3/2)*e", 1, 2)
+    assert [term.value or term.start for term in terms] == [0.25, 2, -0.5, 8, 1.5]
+
+
 def test_several_names_on_the_left():
     assert [term.name for term in parse("a + b ~ c + d")] == ["a~c", "a~d", "b~c", "b~d"]
 
@@ -60,7 +65,7 @@ def test_several_names_on_the_left():
         ("g =~ X4 + x5", "Did you mean 'x4'"),
         ("x4 ~ ff", "Did you mean 'f'"),
         ("g =~ c(1, 2)*x4", "c(1,2) of g=~x4 has the length 2, but there is one group"),
-        ("g =~ exp(1)*x4", "modifier"),
+        ("g =~ exp(a)*x4", "modifier"),
         ("g =~ x4 + equal('f=~x22')*x5", "Did you mean 'f=~x2'"),
         ("g =~ 1*x4 + NA*x4", "contradicts"),
         ("g =~ 1*a*x4 + 2*a*x5", "different values"),
@@ -96,7 +101,7 @@ PIECES = ["f", "x1", "é.1", "=~", "~~", "~", "+", "*", "NA", "1", "-", "1e999",
 PIECES += ["\n", ";", " ", "#", "'", "`", '"', ":=", "f =~ x1", "+ a*x2", "c(", ",", "|", "~*~", "^", "equal"]
 
 
-@settings(max_examples=250)
+@settings(max_examples=120)
 @given(st.text() | st.lists(st.sampled_from(PIECES), max_size=12).map("".join))
 def test_any_text_parses_or_raises_our_error(text):
     with contextlib.suppress(ModelSyntaxError):

@@ -160,9 +160,9 @@ def test_numeric_columns_and_groups_share_the_rows_of_the_items():
     survey = read_survey(data, CPU, notes, **roles, missing="pairwise", missing_codes=[9, -99])
     assert np.flatnonzero(~survey.used).tolist() == [0, 1, 9]
     assert "'age' has 9 in the midst" in notes[0] and "3 without age (2), sex (1)" in notes[1]
-    men, women = survey.by_group()
-    assert men.group_labels == ["m"] and men.items.codes[0, 0] == 5
-    assert women.numbers[:, 1].tolist() == data.age[women.used].tolist()
+    assert survey.group_labels == ["f", "m"] and survey.groups[:2].tolist() == [1, 0]
+    assert survey.items.codes[0, 0] == 5
+    assert survey.numbers[:, 1].tolist() == data.age[survey.used].tolist()
     again = read_new_rows(data[survey.used], CPU, survey, {"a": 9}, "sex")
     assert again.items.codes.equal(survey.items.codes) and again.groups.equal(survey.groups)
     with pytest.raises(ValueError, match="'a' has levels not seen in fitting: '9'"):
