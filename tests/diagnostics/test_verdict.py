@@ -1,3 +1,4 @@
+import itertools
 import warnings
 from types import SimpleNamespace
 
@@ -65,9 +66,17 @@ def test_a_healthy_run_passes_with_the_figures_of_arviz(long_run):
     assert diagnose(invented()).ok and "no problem" in str(diagnose(invented()))
 
 
-def test_healthy_runs_fail_the_stein_test_no_more_than_chance_allows():
-    """At the level of 1%, three or more of eight fail once in 18,000 times."""
-    verdicts = [diagnose(run(500, 500, 4, seed=seed), stein=True) for seed in range(8)]
+def test_healthy_runs_fail_the_stein_test_no_more_than_chance_allows(long_run):
+    """At the level of 1%, three or more of eight fail once in 18,000 times. Each is half of a chain."""
+    whole, verdicts = long_run.finished, []
+    for chain, first in itertools.product(range(4), (0, 500)):
+        part = whole._replace(
+            samples={
+                name: values[chain, None, first : first + 500] for name, values in whole.samples.items()
+            },
+            chains=[summarise(np.zeros((500, len(Statistics._fields))))],
+        )
+        verdicts.append(diagnose(SimpleNamespace(finished=part), stein=True))
     assert sum("stein" in verdict.problems for verdict in verdicts) <= 2
     assert all(verdict.stein > 0 for verdict in verdicts)
 

@@ -1,5 +1,7 @@
 """Few models, since each costs a compilation."""
 
+import itertools
+import multiprocessing
 import os
 import signal
 
@@ -9,7 +11,6 @@ import torch
 
 from pyro_sshmc import SSHMC, ParallelMCMC
 from pyro_sshmc.runs.record import Record
-from tests.support import assert_moments
 
 EFFECT = torch.tensor([28.0, 8, -3, 7, -1, 1, 18, 12], dtype=torch.float64)
 ERROR = torch.tensor([15.0, 10, 16, 11, 9, 11, 10, 18], dtype=torch.float64)
@@ -56,6 +57,8 @@ def assert_same_run(first, second):
 
 def assert_schools_posterior(samples):
     """Against quadrature over (mu, log tau), with the schools' effects integrated out."""
+    from tests.support import assert_moments  # It loads ArviZ, which each worker process would then wait for.
+
     assert_moments(samples["mu"].cpu(), 4.39682067645303, 3.317704487610021)
     assert_moments(samples["tau"].log().cpu(), 0.802141854954492, 1.1712086432617936)
 
@@ -73,5 +76,26 @@ def after_piece(monkeypatch, action, iteration=0):
     monkeypatch.setattr(Record, "add", watched)
 
 
+def warm_context():
+    """Its processes are forked from a clean one that has imported torch, which takes seconds."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__, "pyro_sshmc.runs.worker", "distributed"])
+    return context
+
+
 def press_ctrl_c():
     os.kill(os.getpid(), signal.SIGINT)
+
+
+def die_in_a_write(folder, writes):
+    """Run with a checkpoint, and kill this process with that write cut short."""
+    sync, count = os.fsync, itertools.count(1)
+
+    def deadly(descriptor):
+        if not os.path.isdir(descriptor) and next(count) == writes:
+            os.ftruncate(descriptor, os.fstat(descriptor).st_size - 9)
+            os.kill(os.getpid(), signal.SIGKILL)
+        sync(descriptor)
+
+    os.fsync = deadly
+    run(checkpoint=folder, checkpoint_interval=0, chain_method="sequential")

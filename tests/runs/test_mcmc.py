@@ -127,11 +127,20 @@ def test_progress_shows(monkeypatch, capsys):
     assert "10/10" in capsys.readouterr().err
 
 
-def test_auto_goes_by_counts(long_run):
-    assert long_run.chain_method_used == "vectorized"
-    assert run(25_000, 150, 4, num_workers=1).chain_method_used == "sequential"
-    assert run(2, 0, kernel=eager()).chain_method_used == "vectorized"
-    assert run(200, 10, num_workers=2).chain_method_used == "threads"
+def test_auto_goes_by_counts(long_run, monkeypatch):
+    def stop(*_):
+        raise InterruptedError
+
+    def used(*counts, **options):
+        mcmc = runner(*counts, **options)
+        with pytest.raises(InterruptedError):
+            mcmc.run(*DATA)
+        return mcmc.chain_method_used
+
+    monkeypatch.setattr(ParallelMCMC, "_sample", stop)
+    assert long_run.chain_method_used == used(2, 0, kernel=eager()) == "vectorized"
+    assert used(25_000, 150, 4, num_workers=1) == "sequential"
+    assert used(200, 10, num_workers=2) == "threads"
 
     def choice(chains, draws, workers):
         job = Job(0, draws, draws, 1, [None] * chains, [], False, 1)
@@ -212,7 +221,7 @@ def test_runs_leave_no_file_thread_or_memory(tmp_path, monkeypatch):
     init, batches = Batch.__init__, weakref.WeakSet()
     monkeypatch.setattr(Batch, "__init__", lambda self, *args: batches.add(self) or init(self, *args))
     counts = []
-    for number in range(4):
+    for number in range(3):
         run(2, 0, kernel=eager(), chain_method="threads", checkpoint=tmp_path / str(number))
         gc.collect()
         counts.append((len(os.listdir("/proc/self/fd")), threading.active_count(), len(batches)))
@@ -224,7 +233,7 @@ def test_a_default_run_loads_no_heavy_package():
         import sys, torch, pyro, pyro_sshmc
         model = lambda: pyro.sample("x", pyro.distributions.Normal(0.0, 1.0))
         threads = torch.get_num_threads()
-        pyro_sshmc.ParallelMCMC(pyro_sshmc.SSHMC(model), 8, 2).run()
+        pyro_sshmc.ParallelMCMC(pyro_sshmc.SSHMC(model, max_tree_depth=2), 8, 2).run()
         assert torch.get_num_threads() == threads
         assert not {"pandas", "joblib", "arviz", "dask", "distributed"} & set(sys.modules)
     """

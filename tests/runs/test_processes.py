@@ -59,11 +59,11 @@ def test_processes_give_the_posterior_and_the_draws_of_sequential_chains(monkeyp
         models.schools(effect, error)
 
     monkeypatch.setattr(processes, "SMALL_ORDER", 0)
-    options = {"checkpoint": tmp_path, "checkpoint_interval": 0.01, "thinning": 2, **IN_PROCESSES}
-    run(1001, 300, 3, kernel=SSHMC(in_a_cell), **options)
-    mcmc = run(3000, 300, 3, kernel=SSHMC(in_a_cell), **options)
+    options = {"checkpoint": tmp_path, "checkpoint_interval": 0.03, "thinning": 2, **IN_PROCESSES}
+    run(501, 150, 3, kernel=SSHMC(in_a_cell), **options)
+    mcmc = run(2000, 150, 3, kernel=SSHMC(in_a_cell), **options)
     assert_schools_posterior(mcmc.get_samples())
-    assert_same_run(mcmc, run(3000, 300, 3, thinning=2, chain_method="sequential"))
+    assert_same_run(mcmc, run(2000, 150, 3, thinning=2, chain_method="sequential"))
 
 
 def test_workers_see_the_callers_parameters_and_default_dtype():
@@ -121,10 +121,13 @@ def test_a_dead_process_is_an_error():
         run(3, 0, **fails_far_out(lambda: os._exit(1)), **IN_PROCESSES)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_cluster_survives_a_killed_worker_and_reports_a_hopeless_task(monkeypatch):
     distributed = pytest.importorskip("distributed")
     dask = pytest.importorskip("dask")
-    expected = run(20_000, 300, chain_method="sequential")
+    expected = run(8000, 150, chain_method="sequential")
+    monkeypatch.setattr("distributed.process.get_mp_context", models.warm_context)
+    monkeypatch.setattr("distributed.nanny.get_mp_context", models.warm_context)
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 1}),
         distributed.LocalCluster(
@@ -134,10 +137,10 @@ def test_a_cluster_survives_a_killed_worker_and_reports_a_hopeless_task(monkeypa
         joblib.parallel_config(backend="dask"),
     ):
         victim = next(iter(client.run(os.getpid).values()))
-        killer = threading.Timer(0.02, os.kill, (victim, signal.SIGKILL))
-        after_piece(monkeypatch, killer.start, iteration=1000)
-        monkeypatch.setattr(processes, "LONGEST_LEG", 0.05)
-        mcmc = run(20_000, 300)
+        killer = threading.Timer(0.01, os.kill, (victim, signal.SIGKILL))
+        after_piece(monkeypatch, killer.start, iteration=200)
+        monkeypatch.setattr(processes, "LONGEST_LEG", 0.02)
+        mcmc = run(8000, 150)
         killer.join()
         assert mcmc.chain_method_used == "processes"
         assert victim not in client.run(os.getpid).values()

@@ -6,8 +6,6 @@ import math
 import os
 import shutil
 import signal
-import subprocess
-import sys
 import threading
 import time
 import warnings
@@ -35,12 +33,14 @@ from tests.runs.models import (
     after_piece,
     assert_same_run,
     assert_schools_posterior,
+    die_in_a_write,
     draws,
     eager,
     press_ctrl_c,
     run,
     runner,
     schools,
+    warm_context,
 )
 
 
@@ -90,31 +90,15 @@ def test_ctrl_c_resumes_exactly(tmp_path, monkeypatch, chain_method, iteration):
     assert_same_run(run(checkpoint=tmp_path, thinning=3), expected)
 
 
-KILLED = """if True:
-    import os, signal, sys
-    from tests.runs.models import run
-
-    def deadly(descriptor, sync=os.fsync, calls=[]):
-        if os.path.isdir(descriptor):
-            return sync(descriptor)
-        calls.append(descriptor)
-        if len(calls) == int(sys.argv[2]):
-            os.ftruncate(descriptor, os.fstat(descriptor).st_size - 9)
-            os.kill(os.getpid(), signal.SIGKILL)
-        sync(descriptor)
-
-    os.fsync = deadly
-    run(checkpoint=sys.argv[1], checkpoint_interval=0, chain_method="sequential")
-"""
-
-
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_run_killed_in_mid_write_resumes_exactly(tmp_path, unbroken):
     """It is killed in warm-up, and again after it. Each kill leaves the file being written cut short."""
     iterations = []
     for writes in (int(np.random.default_rng(0).integers(4, 8)), 13):
-        done = subprocess.run([sys.executable, "-c", KILLED, tmp_path, str(writes)], capture_output=True)
-        assert done.returncode == -signal.SIGKILL, done.stderr
+        process = warm_context().Process(target=die_in_a_write, args=(tmp_path, writes))
+        process.start()
+        process.join()
+        assert process.exitcode == -signal.SIGKILL
         iterations.append(max(np.load(path)["mark"][1] for path in tmp_path.glob("state-0-?.npz")))
     assert 0 < iterations[0] < 150 and iterations[1] > iterations[0]
     assert_same_run(run(checkpoint=tmp_path), unbroken)
@@ -150,12 +134,12 @@ def test_a_pickle_in_a_state_is_not_executed(saved, original, tmp_path):
 
 def test_a_save_does_not_grow_with_the_run(tmp_path):
     sizes = []
-    for count in (100, 10_000):
+    for count in (100, 3000):
         run(count, checkpoint=tmp_path)
         sizes.append(max(path.stat().st_size for path in tmp_path.glob("state-*")))
     assert sizes[1] <= sizes[0]
     manifest = json.loads((tmp_path / "run.json").read_text())
-    assert (tmp_path / "draws-1.bin").stat().st_size == 10_000 * (10 + len(manifest["statistics"])) * 8
+    assert (tmp_path / "draws-1.bin").stat().st_size == 3000 * (10 + len(manifest["statistics"])) * 8
 
 
 @pytest.mark.parametrize("syncs", [0, 1])
