@@ -206,7 +206,8 @@ def _join(
     if not (coupled or hidden or located):
         return None
     base = model_cost(reading, target.layout.size)
-    summed = candidate.rebased.any() or candidate.structure.long_rows
+    # The site-wise geometry misses all of a running sum, of a constraint on a sum, and of a field's links.
+    summed = candidate.rebased.any() or candidate.structure.long_rows or reading.fields.intersection(sites)
     allowed = DEAREST if summed else FOR_A_FUNNEL if hidden or located else 1.0
     if coupled and candidate.effects and not summed:
         curvature = candidate.curvature(reading.example)

@@ -32,6 +32,7 @@ class Reading:
         sites: The candidates that scale nothing.
         pieces: The terms that depend on them.
         stand_ins: The sites whose terms are stand-ins, which the site-wise geometry follows too.
+        fields: The candidates whose priors have a sparse precision. Their terms are read as they stand.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class Reading:
             for name, each in layout.unpack(torch.arange(layout.size, device="cpu")).items()
         }
         self.stand_ins: dict[str, Tensor] = {}
+        self.fields: set[str] = set()
         self._centres: dict[str, int | Tensor] = {}
         self._terms, scales = self._record(target, candidates)
         self.values = self._values_at(self.example)
@@ -79,7 +81,9 @@ class Reading:
                 if name in candidates:
                     centre = geometry.loc.expand(value.shape)
                     self._centres[name] = centre if (node := tape.node(centre)) is None else node
-                    if not isinstance(unwrap(prior.distribution)[0], SparseGaussian):
+                    if isinstance(unwrap(prior.distribution)[0], SparseGaussian):
+                        self.fields.add(name)
+                    else:
                         self.stand_ins[name] = -0.5 * geometry._squared_distance(value - centre)
             return value
 
