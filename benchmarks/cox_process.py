@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from benchmarks.compiler.fresh import ROOT, in_fresh_process
+from benchmarks.fresh import ROOT, in_fresh_process
 from benchmarks.measures import largest_r_hat, least_bulk_ess, markdown_table, moments
 
 

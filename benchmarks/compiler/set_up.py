@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from benchmarks.compiler.fresh import in_fresh_process
+from benchmarks.fresh import in_fresh_process
 from benchmarks.measures import markdown_table
 from benchmarks.posteriordb import general
 

@@ -1,10 +1,7 @@
 """One timed run, through what the release offers too."""
 
-import json
 import logging
 import time
-import zipfile
-from pathlib import Path
 from unittest import mock
 
 import pyro
@@ -13,7 +10,8 @@ import torch
 from pyro.infer import MCMC
 
 import pyro_sshmc
-from benchmarks.posteriordb import general, hierarchical
+from benchmarks.posteriordb import general
+from benchmarks.posteriordb.cases import load
 from pyro_sshmc import examples
 from pyro_sshmc.sampler.chains import Chains
 
@@ -39,10 +37,7 @@ def _timed(model, args, kernel_options, *sizes):
 
 
 def case(database, name):
-    torch.set_default_dtype(torch.float64)
-    model, data, to_args = (general.CASES | hierarchical.CASES)[name]
-    with zipfile.ZipFile(Path(database) / f"posterior_database/data/data/{data}.json.zip") as archive:
-        args = to_args(json.loads(archive.read(archive.namelist()[0])))
+    model, args = load(database, name)
     mcmc, compiling, seconds = _timed(model, args, {}, 1000, 1000, 4)
     return compiling, seconds - compiling, pyro_sshmc.diagnose(mcmc).bulk_ess
 
