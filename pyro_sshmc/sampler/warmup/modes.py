@@ -81,7 +81,7 @@ class _Search:
         if not (inside.any() and math.isfinite(log_volume)):
             return None
         potentials = draws.potential[inside]
-        least = log_volume + size / 2 - float(potentials.mean() - inside.double().mean().log())
+        least = log_volume + size / 2 - float(potentials.mean() - inside.to(potentials).mean().log())
         typical = draws.position[inside][potentials.median(0).indices]
         return _Mass(log_volume - float(near.potential[0]), least, typical)
 

@@ -48,7 +48,7 @@ def is_arbitrary(strategy: Strategy) -> bool:
 
 def _from_strategy(system: System, strategy: Strategy, generator: torch.Generator) -> Tensor:
     target = system.target
-    assert isinstance(target, Posterior)
+    assert isinstance(target, Posterior) and strategy is not None
     device = target.like.device
     values = target.initial_values(
         strategy, int(torch.randint(2**62, (), generator=generator, device=device))
