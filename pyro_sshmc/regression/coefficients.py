@@ -39,8 +39,7 @@ class R2Coefficients:
         num_rows, self._dim = matrix.shape
         names = ArrayDesign(predictors, self._dim).names
         decomposition.refuse_bad_shape(num_rows, self._dim, spare_rows=1)
-        if bad := [name for name, column in zip(names, matrix.T, strict=True) if not column.isfinite().all()]:
-            raise ValueError(f"There are missing or infinite values in {quoted(bad)}. Drop those rows.")
+        refuse_not_finite(matrix, names)
         self._uniform = prior is None
         self._eta = matrix.new_tensor(beta_shapes(prior, self._dim)[1])
         means, triangle = decomposition.centred_qr([matrix], matrix.new_ones(num_rows, dtype=torch.float64))
@@ -69,7 +68,7 @@ class R2Coefficients:
             common_device({"sigma": sigma, "predictors": self.means})
             sigma = sigma.unsqueeze(-1)
         rho = pyro.sample(f"{name}_rho", R2Ball(self._dim, self._eta))
-        rho = _align_with_plates(rho)
+        rho = align_with_plates(rho)
         r2 = rho.square().sum(-1, keepdim=True)
         if self._uniform:
             # With η = 1, ρ is uniform in the ball and so ‖ρ‖^K is uniform. Unlike the density of the
@@ -80,7 +79,13 @@ class R2Coefficients:
         return pyro.deterministic(name, (rho * (1 - r2).rsqrt()) @ self._unwhiten * sigma, event_dim=1)
 
 
-def _align_with_plates(vectors: Tensor) -> Tensor:
+def refuse_not_finite(matrix: Tensor, names: list[str]) -> None:
+    """Name the columns with missing or infinite values."""
+    if bad := [name for name, column in zip(names, matrix.T, strict=True) if not column.isfinite().all()]:
+        raise ValueError(f"There are missing or infinite values in {quoted(bad)}. Drop those rows.")
+
+
+def align_with_plates(vectors: Tensor) -> Tensor:
     """Restore the batch dimension that `Predictive(parallel=True)` leaves out of draws of a vector."""
     sizes = {plate.dim: plate.size for plate in get_plates() if plate.dim is not None}
     shape = [sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0)]

@@ -80,19 +80,38 @@ def rounding_noise(
     return 2 * precision * np.hypot(np.hypot.reduce(triangle, axis=0), means * np.sqrt(total_weight))
 
 
-def refuse_degenerate_predictors(triangle: np.ndarray, noise: np.ndarray, names: list[str]) -> None:
-    """Name the columns that are constant or collinear."""
+def degenerate_predictors(triangle: np.ndarray, noise: np.ndarray, names: list[str]) -> str:
+    """Name the columns that are constant or collinear, if there are any."""
     problems = [
         f"{names[index]!r} is collinear with {quoted(names[other] for other in others)}"
         if len(others)
         else f"{names[index]!r} is constant"
         for index, others in _dependencies(triangle, noise)
     ]
-    if problems:
-        more = f"; and {len(problems) - 8} more" if len(problems) > 8 else ""
+    return "; ".join(problems[:8]) + (f"; and {len(problems) - 8} more" if len(problems) > 8 else "")
+
+
+def refuse_degenerate_predictors(triangle: np.ndarray, noise: np.ndarray, names: list[str]) -> None:
+    """Stop at columns that are constant or collinear."""
+    if problems := degenerate_predictors(triangle, noise, names):
         raise ValueError(
-            f"Predictor {'; '.join(problems[:8])}{more}. Remove what is redundant: the intercept is "
+            f"Predictor {problems}. Remove what is redundant: the intercept is "
             f"always included, and each combination of levels in an interaction needs rows."
+        )
+
+
+def refuse_perfect_fit(triangle: np.ndarray, noise: np.ndarray, names: list[str]) -> None:
+    """Stop if the last column, the outcome, is constant or follows from the others."""
+    for index, others in _dependencies(triangle, noise):
+        if index < len(names) - 1:
+            continue
+        if len(others) == 0:
+            raise ValueError(
+                f"The outcome {names[-1]!r} is constant, less any offset: there is nothing to explain."
+            )
+        raise ValueError(
+            f"Perfect fit: the outcome {names[-1]!r} is a linear function of "
+            f"{quoted(names[other] for other in others)}, so sigma has no posterior. Remove what copies it."
         )
 
 
@@ -103,7 +122,7 @@ def refuse_bad_shape(num_rows: int, num_predictors: int, spare_rows: int) -> Non
     if num_rows < num_predictors + spare_rows:
         raise ValueError(
             f"Too few rows: {num_predictors} predictors need at least {num_predictors + spare_rows}, "
-            f"but there are {num_rows}. Remove predictors or add rows."
+            f"but there are {num_rows}. Remove predictors, add rows, or use the R2D2 prior, as r2_glm does."
         )
 
 
@@ -122,15 +141,7 @@ def decompose(
     noise = rounding_noise(means, triangle, total_weight, precision)
     noise[-1] += 2 * precision[-1] * float(offset.abs().max()) * np.sqrt(total_weight)
     refuse_degenerate_predictors(triangle[:-1, :-1], noise[:-1], names)
-    for _, others in _dependencies(triangle, noise):
-        if len(others) == 0:
-            raise ValueError(
-                f"The outcome {names[-1]!r} is constant, less any offset: there is nothing to explain."
-            )
-        raise ValueError(
-            f"Perfect fit: the outcome {names[-1]!r} is a linear function of "
-            f"{quoted(names[other] for other in others)}, so sigma has no posterior. Remove what copies it."
-        )
+    refuse_perfect_fit(triangle, noise, names)
     scale = np.hypot.reduce(triangle[:, -1])
     return Statistics(
         num_rows=len(predictors),

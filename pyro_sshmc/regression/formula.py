@@ -1,33 +1,22 @@
-"""Design matrices from a formula and a table. formulaic codes the factors and multiplies out the terms."""
+"""A whole formula on a table: its outcome, predictors, offsets and group terms."""
 
 import ast
-import re
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues, ModelSpec, SimpleFormula
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.materializers import PandasMaterializer
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.null_handling import find_nulls
-from pandas.api import types
 
 from pyro_sshmc.messages import quoted, warn
-from pyro_sshmc.regression import functions, syntax
-from pyro_sshmc.regression.terms import Expansion, lacks_margin, refuse_false_margins
-from pyro_sshmc.regression.variables import Role, Variable, Variables
+from pyro_sshmc.regression import syntax
+from pyro_sshmc.regression.groups import GroupTerm, read_grouping
+from pyro_sshmc.regression.matrices import TermMatrix, evaluate, is_factor, precision, unwrapped
+from pyro_sshmc.regression.terms import Expansion, split_sum
+from pyro_sshmc.regression.variables import Variable, Variables, columns_of
 from pyro_sshmc.tables import columns
 from pyro_sshmc.tables.frames import find_column, is_margin, is_nameless, positions
 from pyro_sshmc.tables.layout import refuse_stray_rows
-
-# formulaic knows each variable by a key that no label or level can be mistaken for.
-_KEY = "\0{}\0"
-_KEYS = re.compile(r"\0(\d+)\0(\[T\.True\])?")
 
 
 class FormulaDesign:
@@ -38,166 +27,148 @@ class FormulaDesign:
         table: The data to be fitted.
         reserved: Columns with another role, which ``.`` does not stand for.
         context: Functions and constants that the formula may use.
+        general: Whether the formula may have group terms and trials.
+        labelled: Whether the outcome may hold labels.
+
+    Attributes:
+        additions: The variables that add up to the ``"offset"`` and to the ``"trials"``, if there are any.
+        labels: Those of an outcome that holds labels. Its values are positions among them.
     """
 
     names: list[str]
-    _spec: ModelSpec
 
     def __init__(
-        self, formula: str, table: pd.DataFrame, reserved: list[str], context: Mapping[str, Any]
+        self,
+        formula: str,
+        table: pd.DataFrame,
+        reserved: list[str],
+        context: Mapping[str, Any],
+        *,
+        general: bool = False,
+        labelled: bool = False,
     ) -> None:
-        self.formula, self._context = formula, dict(context)
+        self.formula, self._context, self._labelled = formula, dict(context), labelled
         left, right = syntax.parse(formula)
+        right, groups, offsets = split_sum(right, calls=() if "offset" in context else ("offset",))
+        if groups and not general:
+            text = syntax.typed(groups[0], formula)
+            raise ValueError(
+                f"{text!r} is a group term, which r2_lm does not have. Fit it with r2_glm. For a regression "
+                f"in each group, use the argument strata. For a logical or, write I({text})."
+            )
         source = Variables(formula, table, context)
+        left, trials = _split_trials(left, formula) if general else (left, [])
         self._outcome = source.read(_as_outcome(left, formula))
         self.outcome_name = self._outcome.label
-        taken = [*reserved, *_columns([self._outcome])]
+        additions = {"offset": offsets, "trials": trials}
+        self.additions = {role: list(map(source.read, nodes)) for role, nodes in additions.items() if nodes}
+        self.groups = [
+            GroupTerm(TermMatrix(slopes, formula, self._context), factors, correlated, self._context)
+            for node in groups
+            for slopes, factors, correlated in read_grouping(node, formula, source)
+        ]
+        self._factors = [variable for group in self.groups for variable in group.factors]
+        self._numbers = [variable for variables in self.additions.values() for variable in variables]
+        taken = [*reserved, *columns_of([self._outcome, *self._numbers, *self._factors])]
         expansion = Expansion(right, formula, source.read, partial(_other_columns, source, table, taken))
         if not expansion.has_intercept:
             raise ValueError(
                 "R² measures variation around the mean, so the model needs its intercept. "
                 "Remove '- 1' or '0 +' from the formula."
             )
-        self._terms = expansion.terms
-        found = dict.fromkeys(variable for term in self._terms for variable in term)
-        self._variables = [variable for variable in found if not variable.is_number]
-        if any(variable.label == "Intercept" for variable in [self._outcome, *self._variables]):
+        self._predictors = TermMatrix(expansion, formula, self._context)
+        self._slopes = [variable for group in self.groups for variable in group.slopes.variables]
+        if any(variable.label == "Intercept" for variable in [self._outcome, *self._predictors.variables]):
             raise ValueError("A column in the formula cannot be named 'Intercept'. Rename or remove it.")
-        self._numeric: set[str] = set()
-        self._booleans: set[Variable] = set()
+        numbers = self._numbers if labelled else [self._outcome, *self._numbers]
+        self._numeric = {variable.label for variable in numbers if variable.is_column}
+        self.labels: pd.CategoricalDtype | None = None
 
-    def select(self, table: pd.DataFrame, *, outcome: bool) -> pd.DataFrame:
-        """The columns that the formula uses, with everything that is missing marked as such."""
-        variables = [self._outcome, *self._variables] if outcome else self._variables
+    def select(
+        self, table: pd.DataFrame, *, outcome: bool, groups: bool = True, trials: bool = True
+    ) -> pd.DataFrame:
+        """The columns that some parts of the formula use, with everything that is missing marked as such."""
+        variables = [self._outcome] if outcome else []
+        variables += [*self._predictors.variables, *self.additions.get("offset", [])]
+        variables += self.additions.get("trials", []) if trials else []
+        variables += self._slopes if groups else []
         table = table.reset_index(drop=True)
-        given = {name: find_column(table, name) for name in _columns(variables)}
+        given = {name: find_column(table, name) for name in columns_of(variables + groups * self._factors)}
         if not all(map(columns.is_numeric, given.values())):
             refuse_stray_rows(table, (positions(table, name)[0] for name in given))
         selected = {name: columns.tidy(column, name) for name, column in given.items()}
-        for name in _columns(variables, "value"):
+        for name in columns_of(variables, "value"):
             if columns.is_numeric(selected[name]):
                 continue
-            is_outcome = self._outcome.is_column and name == self.outcome_name
-            if name in self._numeric or is_outcome or columns.is_text_only_for_marks(given[name]):
+            if name in self._numeric or columns.is_text_only_for_marks(given[name]):
                 selected[name] = pd.Series(columns.as_numbers(selected[name], name))
         return pd.DataFrame(selected, index=table.index, copy=False)
 
     def fit(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Predictors, outcome, and the relative precision of each, from selected and complete rows."""
         table = table.reset_index(drop=True)
-        self._numeric = {name for name in table if columns.is_numeric(table[name])}
-        for name in _columns([self._outcome, *self._variables], "value"):
+        variables = [*self._predictors.variables, *self._slopes, *self._numbers]
+        self._numeric = {name for name in columns_of(variables) if columns.is_numeric(table[name])}
+        for name in columns_of(variables if self._labelled else [self._outcome, *variables], "value"):
             if table[name].dtype.kind == "O":
                 advice = f"If they are labels, write C({_spelled(name)}) in the formula."
                 warn(*columns.check_labels(table[name], name, advice))
         outcome = self._outcome_values(table)
-        values = {variable: self._values(variable, table) for variable in self._variables}
-        factors = {variable for variable in values if _is_factor(values[variable])}
-        for variable in (variable for variable in values if variable in factors):
-            # Refuse an identifier before its square matrix of indicators is built.
-            if pd.Series(_unwrapped(values[variable])).nunique() == len(table):
-                name = next(iter(_columns([variable]))) if len(variable.uses) == 1 else variable.label
-                raise ValueError(
-                    f"Too few rows: {name!r} has {len(table)} levels, one for each row. Remove it."
-                )
-        booleans = {variable for variable in values if _is_boolean(values[variable])}
-        refuse_false_margins(self._terms, factors | booleans)
-        # A Boolean is a factor, which is the same as its 0 and 1 unless a term needs both of its levels.
-        self._booleans = {variable for variable in booleans if lacks_margin(variable, self._terms)}
-        predictors, self._spec = self._matrix(self._unfitted_spec(), values, len(table))
-        self.names = [_KEYS.sub(self._label, name) for name in self._spec.column_names[1:]]
-        for variable, levels in self._levels().items():
-            if len(levels) < 2:
-                raise ValueError(
-                    f"Predictor {variable.label!r} is constant: its only level is {quoted(levels)}. Remove it."
-                )
-            warn(*columns.doubtful_levels(levels, variable.label))
-        widths = [len(part.columns) for part in self._spec.structure or []][1:]
-        precision = [_precision(term, table) for term in [*self._terms, (self._outcome,)]]
-        return predictors, outcome, np.repeat(precision, [*widths, 1])
+        predictors = self._predictors.fit(table)
+        self.names = self._predictors.names
+        return predictors, outcome, np.append(self._predictors.precision, precision([self._outcome], table))
 
     def transform(self, table: pd.DataFrame) -> np.ndarray:
         """The predictors of new rows, which are selected and complete."""
-        table = table.reset_index(drop=True)
-        values = {variable: self._values(variable, table) for variable in self._variables}
-        for variable, levels in self._levels().items():
-            columns.refuse_unseen_levels(_unwrapped(values[variable]), levels, variable.label)
-            if not _is_factor(values[variable]) and variable not in self._booleans:
-                values[variable] = values[variable].astype(object)
-        return self._matrix(self._spec, values, len(table))[0]
+        return self._predictors.transform(table.reset_index(drop=True))
+
+    def addition(self, role: str, table: pd.DataFrame) -> np.ndarray:
+        """The offset or the trials that the formula gives to selected and complete rows."""
+        table, total = table.reset_index(drop=True), np.zeros(len(table))
+        for variable in self.additions[role] if len(table) else []:
+            if variable.is_number:
+                total += float(variable.evaluate(lambda name, role: table[name], self._context))
+            else:
+                total += _as_numbers(evaluate(variable, table, self._context), f"{role} {variable.label!r}")
+            columns.refuse_infinite(total, variable.label)
+        return total
 
     def _outcome_values(self, table: pd.DataFrame) -> np.ndarray:
-        values = self._values(self._outcome, table)
-        if _is_factor(values) or np.size(_unwrapped(values)) != len(table):
-            raise ValueError(f"The outcome {self.outcome_name!r} must be one numeric column.")
-        return np.array(_unwrapped(values), dtype=np.float64).reshape(-1)
+        values = evaluate(self._outcome, table, self._context)
+        if not (self._labelled and is_factor(values)):
+            return _as_numbers(values, f"outcome {self.outcome_name!r}")
+        column = pd.Series(unwrapped(values))
+        if column.dtype == object and (spelled := columns.spelled_numbers(column)) is not None:
+            return spelled.to_numpy()
+        labelled = pd.Categorical(column)
+        self.labels = labelled.dtype
+        return labelled.codes.astype(np.float64)
 
-    def _values(self, variable: Variable, table: pd.DataFrame) -> Any:
-        """A variable in a form that formulaic understands."""
-        values, label = variable.evaluate(partial(_plain, table), self._context), variable.label
-        inner = _unwrapped(values)
-        if not isinstance(inner, dict) and np.shape(inner)[:1] != (len(table),):
+
+def _as_numbers(values: Any, what: str) -> np.ndarray:
+    inner = unwrapped(values)
+    if is_factor(values) or isinstance(inner, dict) or np.size(inner) != len(inner):
+        raise ValueError(f"The {what} must be one numeric column.")
+    return np.array(inner, dtype=np.float64).reshape(-1)
+
+
+def _split_trials(node: ast.expr, formula: str) -> tuple[ast.expr, list[ast.expr]]:
+    """The successes, and what adds up to the trials, in lme4's spelling or brms's."""
+    match node:
+        case ast.Call(ast.Name("cbind"), [successes, ast.BinOp(trials, ast.Sub(), other)], []) if ast.dump(
+            other
+        ) == ast.dump(successes):
+            return successes, [trials]
+        case ast.Call(ast.Name("cbind"), [successes, failures], []):
+            return successes, [successes, failures]
+        case ast.BinOp(successes, ast.BitOr(), ast.Call(ast.Name("trials"), [trials], [])):
+            return successes, [trials]
+        case ast.BinOp(op=ast.BitOr(), right=ast.Call(ast.Name(), [_, *_])):
             raise ValueError(
-                f"{label!r} does not give one value for each row. Arithmetic and comparisons, such as %in%, go "
-                "inside I(), and the larger or smaller of two values is pmax or pmin."
+                f"Cannot read the outcome {syntax.typed(node, formula)!r}: only trials(n) may follow its bar. "
+                "For a logical or, write it inside I()."
             )
-        if not isinstance(values, FactorValues | dict) and np.ndim(values) == 1:
-            column = values if isinstance(values, pd.Series) else pd.Series(values)
-            values = _as_column(column.set_axis(table.index), label)
-        if find_nulls(values):
-            raise ValueError(
-                f"{label!r} is not defined in some rows, as when the logarithm of a negative "
-                f"number is taken. Correct or drop those rows."
-            )
-        return values
-
-    def _unfitted_spec(self) -> ModelSpec:
-        keys = {variable: _KEY.format(index) for index, variable in enumerate(self._variables)}
-
-        def factor(variable: Variable) -> Factor:
-            if variable.is_number:
-                return Factor(variable.label, eval_method="literal")
-            return Factor(keys[variable], eval_method="lookup")
-
-        terms = [
-            Term([Factor("1", eval_method="literal")]),
-            *(Term(map(factor, term)) for term in self._terms),
-        ]
-        return ModelSpec(formula=SimpleFormula(terms, _ordering="none"), na_action="ignore", output="pandas")
-
-    def _matrix(
-        self, spec: ModelSpec, values: dict[Variable, Any], size: int
-    ) -> tuple[np.ndarray, ModelSpec]:
-        for variable in self._booleans:
-            values[variable] = values[variable].astype(bool).astype(pd.CategoricalDtype([False, True]))
-        context = {_KEY.format(index): values.pop(variable) for index, variable in enumerate(self._variables)}
-        materializer = PandasMaterializer(pd.DataFrame(index=pd.RangeIndex(size)), context=context)
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)
-                matrix = materializer.get_model_matrix(spec)
-        except DataMismatchWarning as mismatch:
-            raise ValueError(f"A factor has values outside its stated levels. {mismatch}") from None
-        except (FormulaicError, TypeError, AttributeError, LookupError) as error:
-            reason = _KEYS.sub(self._label, str(error).partition("\n")[0])
-            raise ValueError(f"Cannot evaluate the formula {self.formula!r}: {reason}") from error
-        spec, frame = matrix.model_spec, dict(matrix.__wrapped__.items())
-        del materializer, matrix, context
-        names = list(frame)[1:]
-        result = np.empty((size, len(names)), order="F")
-        for index, name in reversed(list(enumerate(names))):
-            # Releasing each column as it is copied, the newest first, keeps one matrix in memory.
-            result[:, index] = columns.as_numbers(frame.pop(name), _KEYS.sub(self._label, name))
-        return result, spec
-
-    def _label(self, key: re.Match[str]) -> str:
-        variable = self._variables[int(key[1])]
-        return variable.label + ("" if variable in self._booleans else key[2] or "")
-
-    def _levels(self) -> dict[Variable, list]:
-        states = {key: state for key, (_, state) in self._spec.encoder_state.items()}
-        found = ((v, states.get(_KEY.format(index), {})) for index, v in enumerate(self._variables))
-        return {variable: state["categories"] for variable, state in found if "categories" in state}
+    return node, []
 
 
 def _as_outcome(node: ast.expr, formula: str) -> ast.expr:
@@ -225,60 +196,5 @@ def _other_columns(source: Variables, table: pd.DataFrame, taken: list[str]) -> 
     return [source.column(str(column.name)) for column in rest]
 
 
-def _columns(variables: Iterable[Variable], role: Role | None = None) -> dict[str, None]:
-    """The columns that some variables use, in any role or in one."""
-    return {name: None for variable in variables for name, used in variable.uses if role in (None, used)}
-
-
 def _spelled(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
-
-
-def _plain(table: pd.DataFrame, name: str, role: Role) -> pd.Series:
-    """A complete column in one of NumPy's dtypes, or as a categorical."""
-    column = table[name]
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column if role == "code" else column.cat.remove_unused_categories()
-    if types.is_bool_dtype(column):
-        return column.astype(bool)
-    if columns.is_numeric(column):
-        # Products of integers overflow silently, but labels should read 4 and not 4.0.
-        column = column.astype(np.int64 if role == "label" and types.is_integer_dtype(column) else np.float64)
-        columns.refuse_infinite(column, name)
-    return column.astype(object) if types.is_string_dtype(column) else column
-
-
-def _as_column(values: pd.Series, label: str) -> Any:
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        used = values.cat.remove_unused_categories()
-        return (
-            TRANSFORMS["C"](used, TRANSFORMS["contr"].poly)
-            if values.attrs.get(functions.POLYNOMIAL)
-            else used
-        )
-    if values.dtype.kind in "mMc":
-        raise ValueError(
-            f"Column {label!r} has the type {values.dtype}. Convert it to numbers, such as days "
-            f"since a start, or write C({label}) for a factor."
-        )
-    return values if columns.is_numeric(values) else values.astype(object)
-
-
-def _unwrapped(values: Any) -> Any:
-    return values.__wrapped__ if isinstance(values, FactorValues) else values
-
-
-def _is_factor(values: Any) -> bool:
-    if isinstance(values, FactorValues):
-        return values.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
-    return isinstance(values, pd.Series) and values.dtype.kind == "O"
-
-
-def _is_boolean(values: Any) -> bool:
-    return not isinstance(values, FactorValues) and functions.is_boolean(values) and values.ndim == 1
-
-
-def _precision(term: Iterable[Variable], table: pd.DataFrame) -> float:
-    """The machine epsilon of the data behind a term."""
-    is_single = any(str(table[name].dtype).lower() == "float32" for name in _columns(term))
-    return float(np.finfo(np.float32 if is_single else np.float64).eps)

@@ -1,18 +1,19 @@
 """The entry point: from data to a fitted regression."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any, Literal
+
+import numpy as np
 
 from pyro_sshmc.diagnostics import ConvergenceWarning
 from pyro_sshmc.messages import quoted, warn
 from pyro_sshmc.regression.decomposition import Statistics, decompose
 from pyro_sshmc.regression.exact import draw_exact
-from pyro_sshmc.regression.fit import R2Fit, make_rng
-from pyro_sshmc.regression.parameters import COMMON, SCALARS, Posterior, Priors
-from pyro_sshmc.regression.prior import R2, beta_shapes
+from pyro_sshmc.regression.fit import R2Fit
+from pyro_sshmc.regression.parameters import COMMON, SCALARS, Posterior, Priors, report
+from pyro_sshmc.regression.prior import R2, beta_shapes, overruling
+from pyro_sshmc.regression.results import make_rng, refuse_bad_counts, refuse_clashes
 from pyro_sshmc.regression.rows import Reader
 from pyro_sshmc.regression.sampling import run_chains
 
@@ -67,20 +68,12 @@ def r2_lm(
         ValueError: With the cause, if the data or the options do not define a posterior.
     """
     method = _choose_method(method, intercept_prior, strata is not None)
-    for name, count in {
-        "num_samples": num_samples,
-        "num_chains": num_chains,
-        "warmup_steps": warmup_steps,
-    }.items():
-        if not isinstance(count, Integral) or count < 1:
-            raise ValueError(f"{name} must be a positive integer, but is {count!r}.")
+    refuse_bad_counts(num_samples=num_samples, num_chains=num_chains, warmup_steps=warmup_steps)
     if not 0 < strata_scale < math.inf:
         raise ValueError(f"strata_scale must be positive and finite, but is {strata_scale!r}.")
 
     reader = Reader(formula, data, {"weights": weights, "offset": offset, "strata": strata}, context or {})
-    taken = Counter(["Intercept", *reader.names, *SCALARS, *COMMON])
-    if clashes := [name for name, count in taken.items() if count > 1]:
-        raise ValueError(f"Two columns of the draws would be named {quoted(clashes)}. Rename that predictor.")
+    refuse_clashes(["Intercept", *reader.names, *SCALARS, *COMMON])
     statistics = _decompose_strata(reader)
     priors = Priors(
         shapes=beta_shapes(prior, len(reader.names)),
@@ -103,8 +96,17 @@ def r2_lm(
             target_accept_prob=target_accept_prob,
         )
     fit = R2Fit(reader, statistics, priors, posterior, num_chains, rng)
-    if method == "sshmc":
-        _warn_of_poor_chains(fit)
+    if method == "sshmc" and not fit.verdict.ok:
+        warn(str(fit.verdict), category=ConvergenceWarning)
+    if prior is not None and strata is None:
+        # A normal prior of the intercept moves R² too, and that is not this prior's doing.
+        flat = (
+            posterior.strata[0]
+            if intercept_prior == "flat"
+            else draw_exact(statistics[0], priors.shapes, 1000, rng)
+        )
+        r2 = report(flat, statistics[0], rng)[:, SCALARS.index("R2") - len(SCALARS)]
+        warn(*overruling(prior, statistics[0], float(np.median(r2))))
     return fit
 
 
@@ -144,8 +146,3 @@ def _decompose_strata(reader: Reader) -> list[Statistics]:
             f"{len(failures)} of {len(reader.levels)} have none: {quoted(failures)}. Merge or drop them."
         )
     return statistics
-
-
-def _warn_of_poor_chains(fit: R2Fit) -> None:
-    if not (verdict := fit._judge()).ok:
-        warn(str(verdict), category=ConvergenceWarning)

@@ -5,7 +5,12 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Literal
 
-from scipy import optimize, special
+from scipy import optimize, special, stats
+
+from pyro_sshmc.regression.decomposition import Statistics
+
+REJECTED, LEAST_GAP = 0.005, 0.05
+"""A prior overrules the data if they reject the posterior's R² at this level, and their own is this far off."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,25 @@ def beta_shapes(prior: R2 | None, num_predictors: int) -> tuple[float, float]:
     if not isinstance(prior, R2):
         raise ValueError(
             f"prior must be an R2, such as R2(0.3, what='mean'), or None for the uniform prior, "
-            f"but is {prior!r}."
+            f"but is {prior!r}. An R2D2 goes to r2_glm or R2D2Coefficients."
         )
     return num_predictors / 2, prior.eta(num_predictors)
+
+
+def overruling(prior: R2, data: Statistics, r2: float) -> list[str]:
+    """A note if the posterior's R² is one that the data alone reject, by the noncentral F test."""
+    count, freedom = len(data.correlations), data.num_rows - 1
+    spare = freedom - count
+    adjusted = max(0.0, 1 - data.unexplained * freedom / spare)
+    if abs(r2 - adjusted) < LEAST_GAP:
+        return []
+    statistic = (1 / data.unexplained - 1) * spare / count
+    below = special.ncfdtr(count, spare, freedom * r2 / max(1 - r2, 1e-9), statistic)
+    if REJECTED < below < 1 - REJECTED:
+        return []
+    width = stats.beta.std(*beta_shapes(prior, count))
+    return [
+        f"The prior overrules the data: the posterior's R² is {r2:.2f}, where the data alone give {adjusted:.2f} "
+        f"(adjusted R²). With {count} predictors, {prior} holds R² to ±{width:.3f}. "
+        "Leave the prior out for a uniform one, or choose its width with r2_glm and R2D2(mean, precision)."
+    ]

@@ -11,6 +11,7 @@ from torch import Tensor
 from pyro_sshmc.messages import quoted, warn
 from pyro_sshmc.regression.arrays import ArrayDesign, as_matrix, as_vector
 from pyro_sshmc.regression.formula import FormulaDesign
+from pyro_sshmc.regression.groups import GroupRows, GroupTerm
 from pyro_sshmc.tables import columns
 from pyro_sshmc.tables.frames import as_frame, find_column, to_pandas
 from pyro_sshmc.tables.layout import refuse_matrix
@@ -25,6 +26,8 @@ class Rows(NamedTuple):
     offset: Tensor
     stratum: Tensor
     used: np.ndarray
+    trials: Tensor
+    groups: list[GroupRows]
 
     def by_stratum(self, num_strata: int) -> tuple[Tensor, ...]:
         """The positions of each stratum's rows."""
@@ -34,12 +37,18 @@ class Rows(NamedTuple):
 class Reader:
     """Reads the data of a fit, then new data in the same way.
 
-    `extras` holds the arguments weights, offset and strata, each a column's name, values or None.
+    `extras` holds the arguments weights, offset, strata and trials, each a column's name, values or None.
+    `grammar` holds the options of `FormulaDesign`.
     """
 
-    def __init__(self, source: Any, data: Any, extras: dict[str, Any], context: Mapping[str, Any]) -> None:
+    def __init__(
+        self, source: Any, data: Any, extras: dict[str, Any], context: Mapping[str, Any], **grammar: bool
+    ) -> None:
         source, data = to_pandas(source), to_pandas(data)
         self.levels: pd.Index | None = None
+        self.groups: list[GroupTerm] = []
+        self.labels: pd.CategoricalDtype | None = None
+        self.has_trials = extras.get("trials") is not None
         self._given = {
             role: value if isinstance(value, str) else None
             for role, value in extras.items()
@@ -47,7 +56,10 @@ class Reader:
         }
         self._design: FormulaDesign | ArrayDesign
         if isinstance(source, str):
-            self._read_table(source, _as_table(data), extras, context)
+            table = _as_table(data)
+            refuse_matrix(table)
+            reserved = [name for name in self._given.values() if name]
+            self._read_table(FormulaDesign(source, table, reserved, context, **grammar), table, extras)
         else:
             self._read_arrays(source, data, extras)
         self.names = self._design.names
@@ -57,23 +69,36 @@ class Reader:
         # Results are tensors like this one, or arrays if no tensor was given.
         self.like = next((v.new_empty(0) for v in (source, data) if isinstance(v, Tensor)), None)
 
-    def _read_table(
-        self, formula: str, table: pd.DataFrame, extras: dict[str, Any], context: Mapping[str, Any]
-    ) -> None:
-        refuse_matrix(table)
-        self._design = FormulaDesign(formula, table, [name for name in self._given.values() if name], context)
-        self.outcome_name = self._design.outcome_name
-        selected = self._design.select(table, outcome=True)
+    def _read_table(self, design: FormulaDesign, table: pd.DataFrame, extras: dict[str, Any]) -> None:
+        self._design, self.outcome_name, self.groups = design, design.outcome_name, design.groups
+        if self.has_trials and "trials" in design.additions:
+            raise ValueError("The trials are given both in the formula and as an argument. Give them once.")
+        self.has_trials |= "trials" in design.additions
+        selected = design.select(table, outcome=True)
         extra = _read_extras(extras, table, len(table))
         used = _rows_to_fit({name: selected[name].isna().to_numpy() for name in selected}, extra)
-        predictors, outcome, self.precision = self._design.fit(_keep(selected, used))
-        self.outcome = torch.from_numpy(outcome)
-        self.rows = self._assemble(torch.from_numpy(predictors), extra, used, fitting=True)
-        self.index = table.index[used]
+        selected = _keep(selected, used).reset_index(drop=True)
+        predictors, outcome, self.precision = design.fit(selected)
+        self.outcome, self.labels = torch.from_numpy(outcome), design.labels
+        rows = self._assemble(torch.from_numpy(predictors), extra, used, fitting=True)
+        rows = rows._replace(groups=[group.fit(selected) for group in self.groups])
+        self.rows, self.index = self._complete(rows, design, selected, trials=True), table.index[used]
+
+    def _complete(self, rows: Rows, design: FormulaDesign, table: pd.DataFrame, *, trials: bool) -> Rows:
+        """Add the formula's own offset and trials."""
+        for group, own in zip(self.groups, rows.groups, strict=False):
+            _refuse_infinite(own.slopes, group.slopes.names)
+        if "offset" in design.additions:
+            rows = rows._replace(
+                offset=rows.offset + rows.offset.new_tensor(design.addition("offset", table))
+            )
+        if trials and "trials" in design.additions:
+            rows = rows._replace(trials=rows.trials.new_tensor(design.addition("trials", table)))
+        return rows
 
     def _read_arrays(self, source: Any, data: Any, extras: dict[str, Any]) -> None:
         if isinstance(data, str):
-            raise ValueError("Call r2_lm(formula, data) with the formula first, or r2_lm(X, y) with arrays.")
+            raise ValueError("Give the formula first and then its data, or else the arrays X and y.")
         device = common_device({"X": source, "y": data, **extras}) or torch.device("cpu")
         predictors = as_matrix(source)
         self._design, self.outcome_name = ArrayDesign(source, predictors.shape[1]), "y"
@@ -89,10 +114,10 @@ class Reader:
         self.rows = self._assemble(_keep(predictors, used).to(device), extra, used, fitting=True)
         self.index = (source.index if isinstance(source, pd.DataFrame) else pd.RangeIndex(len(used)))[used]
 
-    def read_new(self, data: Any, extras: dict[str, Any]) -> Rows:
-        """Rows to predict. An extra that named a column in fitting names it again."""
+    def read_new(self, data: Any, extras: dict[str, Any], *, groups: bool = True) -> Rows:
+        """Rows to predict, with or without their groups. An extra that named a column in fitting names it again."""
         data = to_pandas(data)
-        if extras["strata"] is not None and self.levels is None:
+        if extras.get("strata") is not None and self.levels is None:
             raise ValueError("strata was given, but the model was fitted without strata.")
         for role, name in self._given.items():
             if extras[role] is None:
@@ -103,25 +128,29 @@ class Reader:
                     )
                 extras = extras | {role: name}
         device = common_device({"new_data": data, **extras}) or torch.device("cpu")
-        if isinstance(self._design, FormulaDesign):
+        design, trials = self._design, extras.get("trials") is None
+        if isinstance(design, FormulaDesign):
             data = _as_table(data)
-            selected = self._design.select(data, outcome=False)
+            selected = design.select(data, outcome=False, groups=groups, trials=trials)
             missing = {name: selected[name].isna().to_numpy() for name in selected}
         else:
-            matrix = self._design.transform(data)
+            matrix = design.transform(data)
             missing = _missing_cells(matrix, self.names)
         extra = _read_extras(extras, data, len(data))
         if (extra["weights"] == 0).any():
             raise ValueError("A new row with zero weight has infinite variance. Give positive weights.")
         used = _complete_rows(missing, extra, "Predictions are NaN for")
-        if not isinstance(self._design, FormulaDesign):
-            predictors = _keep(matrix, used)
-        elif used.any():
-            predictors = torch.from_numpy(self._design.transform(_keep(selected, used)))
+        if isinstance(design, FormulaDesign):
+            selected = _keep(selected, used).reset_index(drop=True)
+            predictors = torch.from_numpy(design.transform(selected))
         else:
-            predictors = torch.from_numpy(np.empty((0, len(self.names))))
+            predictors = _keep(matrix, used)
         _refuse_infinite(predictors, self.names)
-        return self._assemble(predictors.to(device), extra, used, fitting=False)
+        rows = self._assemble(predictors.to(device), extra, used, fitting=False)
+        if not isinstance(design, FormulaDesign):
+            return rows
+        rows = rows._replace(groups=[group.transform(selected) for group in self.groups if groups])
+        return self._complete(rows, design, selected, trials=trials)
 
     def _assemble(self, predictors: Tensor, extra: pd.DataFrame, used: np.ndarray, *, fitting: bool) -> Rows:
         extra = _keep(extra, used)
@@ -134,9 +163,9 @@ class Reader:
             assert self.levels is not None
             columns.refuse_unseen_levels(extra["strata"], self.levels, name)
             stratum = self.levels.get_indexer(extra["strata"].astype(object))
-        vectors = extra["weights"].to_numpy(), extra["offset"].to_numpy(), stratum
-        weights, offset, codes = (torch.tensor(v, device=predictors.device) for v in vectors)
-        return Rows(predictors, weights, offset, codes, used)
+        vectors = extra["weights"].to_numpy(), extra["offset"].to_numpy(), stratum, extra["trials"].to_numpy()
+        weights, offset, codes, trials = (torch.tensor(v, device=predictors.device) for v in vectors)
+        return Rows(predictors, weights, offset, codes, used, trials, [])
 
 
 def _as_table(data: Any) -> pd.DataFrame:
@@ -166,7 +195,7 @@ def _refuse_misaligned(values: Any, table: Any, name: str) -> None:
 
 
 def _read_extras(extras: dict[str, Any], table: Any, num_rows: int) -> pd.DataFrame:
-    extra = pd.DataFrame({"weights": 1.0, "offset": 0.0}, index=range(num_rows))
+    extra = pd.DataFrame({"weights": 1.0, "offset": 0.0, "trials": 1.0}, index=range(num_rows))
     for role, values in extras.items():
         if values is None:
             continue

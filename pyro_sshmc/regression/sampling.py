@@ -1,7 +1,6 @@
 """Chains of the Pyro models, run by SSHMC."""
 
-from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,6 +9,7 @@ from pyro_sshmc.regression.decomposition import Statistics
 from pyro_sshmc.regression.intercept_model import InterceptProblem
 from pyro_sshmc.regression.model import R2Problem, as_double
 from pyro_sshmc.regression.parameters import Posterior, Primitives, Priors
+from pyro_sshmc.regression.results import interleave
 from pyro_sshmc.runs import ParallelMCMC
 from pyro_sshmc.sampler import SSHMC
 
@@ -52,12 +52,10 @@ def run_chains(
             sites = {name: values[chain] for name, values in draws.items()}
             chains.append(Posterior(*problem.complete(sites, rng), np.isin(np.arange(length), divergences)))
 
-    def interleave(values: Sequence[Any]) -> np.ndarray:
-        return np.stack(values, 1).reshape(-1, *values[0].shape[1:])[:num_samples]
-
+    merge = partial(interleave, size=num_samples)
     by_chain, common, divergences = zip(*chains, strict=True)
     return Posterior(
-        [Primitives(*map(interleave, zip(*stratum, strict=True))) for stratum in zip(*by_chain, strict=True)],
-        None if priors.strata_scale is None else interleave(common),
-        interleave(divergences),
+        [Primitives(*map(merge, zip(*stratum, strict=True))) for stratum in zip(*by_chain, strict=True)],
+        None if priors.strata_scale is None else merge(common),
+        merge(divergences),
     )

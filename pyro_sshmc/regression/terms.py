@@ -1,7 +1,7 @@
 """The algebra of a formula's right side, which gives a list of products of variables."""
 
 import ast
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import reduce
 
 from pyro_sshmc.messages import warn
@@ -73,8 +73,8 @@ class Expansion:
                 return self._power(node, self._expand(base, adding), exponent)
             case ast.BinOp(op=ast.BitOr()):
                 raise ValueError(
-                    f"{self._text(node)!r} is a group term, which r2_lm does not have. For a regression in "
-                    f"each group, use the argument strata. For a logical or, write I({self._text(node)})."
+                    f"{self._text(node)!r} is a group term inside another term. r2_glm takes one only in the "
+                    f"formula's sum, as in y ~ x + (1 + x | g). For a logical or, write I({self._text(node)})."
                 )
         return [(self._variable(node),)]
 
@@ -82,13 +82,8 @@ class Expansion:
         return typed(node, self._formula)
 
     def _sum(self, node: ast.expr, adding: bool) -> list[Term]:
-        # A loop, since a sum of a thousand predictors is too deep for recursion.
-        steps = []
-        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-            steps.append((node.op, node.right))
-            node = node.left
-        terms = self._expand(node, adding)
-        for operator, operand in reversed(steps):
+        terms: list[Term] = []
+        for operator, operand in _summands(node):
             if isinstance(operator, ast.Sub):
                 terms = self._without(_union(terms), operand, adding)
             else:
@@ -133,12 +128,32 @@ class Expansion:
         return reduce(_products, [terms] * max(1, min(int(order), len(terms))))
 
 
-def _has_number(node: ast.expr) -> bool:
+def _summands(node: ast.expr) -> list[tuple[ast.operator, ast.expr]]:
+    # A loop, since a sum of a thousand predictors is too deep for recursion.
+    steps: list[tuple[ast.operator, ast.expr]] = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-        if isinstance(node.right, ast.Constant):
-            return True
+        steps.append((node.op, node.right))
         node = node.left
-    return isinstance(node, ast.Constant)
+    return [(ast.Add(), node), *reversed(steps)]
+
+
+def split_sum(node: ast.expr, calls: Collection[str]) -> tuple[ast.expr, list[ast.BinOp], list[ast.expr]]:
+    """A right side's ordinary terms, the group terms that it adds, and the arguments of some added calls."""
+    rest: ast.expr = ast.Constant(1)
+    groups, arguments = [], []
+    for operator, operand in _summands(node):
+        match operator, operand:
+            case ast.Add(), ast.BinOp(op=ast.BitOr()) as group:
+                groups.append(group)
+            case ast.Add(), ast.Call(ast.Name(name), [argument], []) if name in calls:
+                arguments.append(argument)
+            case _:
+                rest = ast.BinOp(rest, operator, operand)
+    return rest, groups, arguments
+
+
+def _has_number(node: ast.expr) -> bool:
+    return any(isinstance(operand, ast.Constant) for _, operand in _summands(node))
 
 
 def _union(*lists: Iterable[Term]) -> list[Term]:
@@ -157,9 +172,9 @@ def _together(terms: list[Term]) -> list[Term]:
     return [tuple(dict.fromkeys(variable for term in terms for variable in term))]
 
 
-def lacks_margin(variable: Variable, terms: list[Term]) -> bool:
+def lacks_margin(variable: Variable, terms: list[Term], has_intercept: bool) -> bool:
     """Whether a variable is in an interaction whose other variables are no term by themselves."""
-    present = {frozenset(), *map(frozenset, terms)}
+    present = {*map(frozenset, terms), *([frozenset[Variable]()] if has_intercept else [])}
     margins = (
         frozenset(v for v in term if v != variable and not v.is_number) for term in terms if variable in term
     )

@@ -3,7 +3,7 @@
 import ast
 import builtins
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import reduce
@@ -29,14 +29,15 @@ _ROLES: dict[str, Role] = {
 # In R, C(g, sum) is short for C(g, contr.sum).
 _CONTRASTS = ("treatment", "sum", "helmert", "poly")
 _ADVICE = {
-    "offset": "Pass an offset as the argument offset, not in the formula.",
+    "offset": "An offset must be added as a term of its own, as in y ~ x + offset(z).",
     "lag": "lag() would skip rows that are dropped. Make the lagged column with Series.shift instead.",
     "is.na": "is.na() would see no missing values, since their rows are dropped first. Make the column "
     "beforehand, with Series.isna or Series.fillna.",
-    "cbind": "cbind() is not supported. Fit one outcome at a time, and join predictors with +.",
+    "cbind": "cbind() only gives r2_glm's binomial family its successes and failures. Fit one outcome at a "
+    "time, and join predictors with +.",
     "paste": "For the combinations of two factors, write interaction(g, h) in place of paste(g, h).",
     "s": "For a smooth term, write a spline such as ns(x, df=4) in place of s(x).",
-    "Error": "Error() is not supported. For a regression in each group, use the argument strata.",
+    "Error": "Error() is not supported. For effects of groups, give r2_glm a term such as (1 | g).",
 }
 
 
@@ -67,6 +68,11 @@ class Variable:
                 else " Check its arguments, or add it to the data as a column."
             )
             raise ValueError(f"Cannot evaluate {self.label!r} in the formula: {reason}.{advice}") from error
+
+
+def columns_of(variables: Iterable[Variable], role: Role | None = None) -> dict[str, None]:
+    """The columns that some variables use, in any role or in one."""
+    return {name: None for variable in variables for name, used in variable.uses if role in (None, used)}
 
 
 def _callables(context: Mapping[str, Any]) -> dict[str, Any]:

@@ -148,7 +148,8 @@ def test_the_context_and_the_columns_come_before_r_s_names():
 def test_a_dot_takes_any_name_and_a_long_sum_is_read():
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(5, 1200))).assign(y=1.0)
     assert design("y ~ .", wide.iloc[:, [0, 1, -1]])[0].names == ["0", "1"]
-    assert len(FormulaDesign("y ~ " + " + ".join(f"`{k}`" for k in range(1200)), wide, [], {})._terms) == 1200
+    long = FormulaDesign("y ~ " + " + ".join(f"`{k}`" for k in range(1200)), wide, [], {})
+    assert long.select(wide, outcome=False).shape == (5, 1200)
     with pytest.warns(UserWarning, match="'Unnamed: 0', which had no name"):
         fitted = design("y ~ .", DATA[["y", "x"]].assign(**{"Unnamed: 0": DATA.index, "Unnamed: 3": None}))[0]
     assert fitted.names == ["x", "Unnamed: 0"]

@@ -90,7 +90,7 @@ def test_storage_types_do_not_matter(data):
         ("y ~ x | group", DATA, "strata"),
         ("y ~ x +", DATA, "Cannot evaluate"),
         ("y ~ nothing(x)", DATA, "nothing"),
-        ("y ~ x + offset(z)", DATA, "argument offset"),
+        ("y ~ x + x:offset(z)", DATA, "a term of its own"),
         ("y ~ C(group, levels=['a', 'b'])", DATA, "outside its stated levels"),
         ("y ~ x", DATA.to_numpy(), "DataFrame"),
         (DATA, "y ~ x", "formula first"),
