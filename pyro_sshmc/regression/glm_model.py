@@ -131,7 +131,8 @@ class Model:
     def sample_parameters(self) -> dict[str, Tensor]:
         """Every latent site, from its prior."""
         sites = self.family.sample()
-        sites["variances"] = pyro.sample("variances", R2D2Variances(len(self.terms), *self._shapes))
+        prior = R2D2Variances(len(self.terms), self.family.sigma(sites), *self._shapes)
+        sites["variances"] = pyro.sample("variances", prior)
         sites["intercept"] = pyro.sample("intercept", dist.Normal(*self._intercept))
         fixed, *varying = self.scales(sites)
         if fixed.shape[-1]:
@@ -142,8 +143,8 @@ class Model:
 
     def scales(self, sites: Sites) -> Sequence[Tensor]:
         """The prior scales of the coefficients, and then of each group term."""
-        scales = self.family.sigma(sites)[..., None] * sites["variances"].sqrt()
-        return scales.split([len(self.scaling.means), *(each.size for each in self.effects)], -1)
+        sizes = [len(self.scaling.means), *(each.size for each in self.effects)]
+        return sites["variances"].sqrt().split(sizes, -1)
 
     def with_new_levels(self, sites: Sites, rows: Rows, rng: np.random.Generator) -> dict[str, Tensor]:
         """The sites, with effects for the rows' new levels from their population."""
@@ -166,7 +167,7 @@ class Model:
         total = sites["variances"].sum(-1)
         yield from before.items()
         yield from ((self.terms[position], values) for position, values in coefficients.items())
-        yield "R2", total / (1 + total)
+        yield "R2", total / (family.sigma(sites).square() + total)
         yield from after.items()
         groups = [
             effects.report(scales, sites, family.unit)

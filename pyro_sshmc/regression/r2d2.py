@@ -52,7 +52,7 @@ class R2D2:
         """Inside a Pyro model, sample the standard deviation σ√(τ²ψ) that each of some terms contributes.
 
         That is the prior scale of a group's intercepts, or of the coefficient of a predictor of variance 1.
-        This adds the latent site `{name}_variances`, which holds τ²ψ, and the deterministic `{name}_R2`.
+        This adds the latent site `{name}_variances`, which holds σ²τ²ψ, and the deterministic `{name}_R2`.
 
         Args:
             name: The start of the sites' names.
@@ -69,11 +69,11 @@ class R2D2:
                 f"sigma must be a floating-point tensor, such as torch.tensor(1.0), not {sigma!r}."
             )
         arguments = map(sigma.new_tensor, (*self.shapes, self.concentration))
-        variances = pyro.sample(f"{name}_variances", R2D2Variances(num_terms, *arguments))
+        variances = pyro.sample(f"{name}_variances", R2D2Variances(num_terms, sigma, *arguments))
         variances = align_with_plates(variances)
         total = variances.sum(-1)
-        pyro.deterministic(f"{name}_R2", total / (1 + total), event_dim=0)
-        return sigma[..., None] * variances.sqrt()
+        pyro.deterministic(f"{name}_R2", total / (sigma.square() + total), event_dim=0)
+        return variances.sqrt()
 
 
 def as_r2d2(prior: R2D2 | None) -> R2D2:
