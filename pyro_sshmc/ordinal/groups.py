@@ -12,7 +12,7 @@ from pyro_sshmc.tables.categories import Column
 from pyro_sshmc.tables.numbers import check_numbers
 
 
-def read_groups(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def read_groups(name: Hashable, column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Each row's group, or −1, and the labels in order of appearance.
 
     As in lavaan, rows that are dropped later count too, so a missing answer never changes the reference group.
@@ -21,6 +21,10 @@ def read_groups(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     if not columns.is_numeric(column) and columns.spelled_numbers(column) is not None:
         column = column.mask(column.isin(list(filter(cells.is_mark, column.unique()))))
     groups, labels = pd.factorize(column)
+    if len(labels) == 0:
+        raise ValueError(
+            f"Column {name!r} defines the groups, but every cell is missing. Name another in group=."
+        )
     return groups, labels.tolist()
 
 

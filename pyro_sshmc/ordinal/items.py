@@ -109,7 +109,7 @@ def read_survey(
         check_numbers(name, values, "")
         notes += number_notes(name, find_column(table, name), values)
     groups, labels = (
-        (np.zeros(len(table), dtype=np.int64), [None]) if group is None else read_groups(chosen[group])
+        (np.zeros(len(table), dtype=np.int64), [None]) if group is None else read_groups(group, chosen[group])
     )
 
     present = {name: item.codes >= 0 for name, item in items.items()}

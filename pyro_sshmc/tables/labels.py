@@ -97,7 +97,8 @@ def contradicts_meaning(levels: Sequence[object]) -> bool:
     readings: list[list[float | None]] = [[ranks.get(phrase) for phrase in phrases] for ranks in _RANKS]
     readings += [_graded(phrases), [_amount(level) for level in levels]]
     known = [[rank for rank in reading if rank is not None] for reading in readings]
-    steps = [after - before for before, after in pairwise(max(known, key=len))]
+    fullest = max(known, key=len)
+    steps = [after - before for before, after in pairwise(fullest)]
     return any(step > 0 for step in steps) and any(step < 0 for step in steps)
 
 

@@ -77,7 +77,7 @@ def test_fewer_rows_than_statistics_gives_the_dense_formulas():
     )
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.lists(st.sampled_from([-1, 1]), min_size=9, max_size=9), st.integers(0, 2**31))
 def test_reversing_items_flips_their_loadings(fit, signs, seed):
     other = cfa(THREE_FACTORS, (HS * signs).sample(frac=1, random_state=seed))

@@ -134,6 +134,7 @@ ONE_SCHOOL = DATA.pasteur == 1
          "'x5' never has.*in group 'Pasteur'.*leave the item out"),
         (MIXED, {}, {"ordered": None}, "'c5' has .* categories.*ordinal columns in ordered="),
         (PLAIN + "; f ~ school", {}, {"ordered": None}, "'school' holds text.*get_dummies"),
+        (PLAIN, {"school": None}, {"group": "school"}, "'school' defines the groups, but every cell"),
         (PLAIN, {}, {"group": "shool"}, "Did you mean 'school'"),
         (PLAIN, {}, {"group": DATA.school}, "name of one column"),
         (PLAIN, {}, {"group_equal": "loadings"}, "need groups"),

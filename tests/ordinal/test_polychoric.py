@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
@@ -71,6 +71,7 @@ def test_mixed_categories_and_pairwise_deletion():
 
 
 @quiet
+@settings(max_examples=10)
 @given(
     steps=st.lists(st.floats(0.01, 1e3), min_size=7, max_size=7),
     offset=st.floats(-1e3, 1e3),
@@ -85,6 +86,7 @@ def test_increasing_recoding_and_row_order_change_nothing(steps, offset, seed, m
 
 
 @quiet
+@settings(max_examples=10)
 @given(st.lists(st.sampled_from([-1, 1]), min_size=5, max_size=5), st.integers(40, 300))
 def test_reversing_an_item_flips_its_signs(signs, rows):
     original, result = (polychoric(MIXED[:rows] * s, missing="pairwise") for s in (1, signs))

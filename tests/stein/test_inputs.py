@@ -78,7 +78,7 @@ def test_weights_may_have_the_chain_dimension():
 
 
 @each_function
-@pytest.mark.filterwarnings("ignore:points holds only")
+@pytest.mark.filterwarnings("ignore:points holds only", "ignore:The kernel's length")
 def test_bad_samples_are_named(function):
     good = randn(6, 2)
     for value in (math.nan, math.inf):

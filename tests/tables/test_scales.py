@@ -31,6 +31,7 @@ SCALES = [
     ["low", "medium", "high"],
     ["None", "Mild", "Moderate", "Severe"],
     ["No", "Maybe", "Yes"],
+    ["Not true", "Somewhat true", "Certainly true"],
     ["under 5", "5 to 9", "10 to 19", "20 or more"],
     ["nie", "selten", "manchmal", "oft", "immer"],
 ]
