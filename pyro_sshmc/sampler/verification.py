@@ -1,10 +1,11 @@
 """A recording is a bet that the model does the same everywhere. These checks compare it with eager code."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,11 +16,14 @@ from pyro_sshmc.messages import quoted
 from pyro_sshmc.model import Prior, Target
 from pyro_sshmc.model.target import Run
 from pyro_sshmc.sampler.dynamics import Dynamics
+from pyro_sshmc.sampler.transitions.density import Density
 from pyro_sshmc.sampler.transitions.state import Memory, Sample
 from pyro_sshmc.sampler.transitions.uniforms import draw_seeds
 
 Binder = Callable[[Memory], Callable[[str], None]]
 """From a memory, a way to run the dynamics' functions on it by name."""
+Eager = Callable[..., Callable[[str], None]]
+"""A binder of eager code, which also takes ``tapes``."""
 ROUNDINGS = 256
 """Sums in another order differ by up to this many times the machine epsilon."""
 NEGLIGIBLE = 1e-2
@@ -143,6 +147,21 @@ class Judge(NamedTuple):
         return self.fault(Sample(*(part[worst : worst + 1] for part in found)), fit)
 
 
+class _RecordedDensity:
+    """Stands in for the density, as ``flow.tapes``, so that an eager transition need not run the model."""
+
+    def __init__(self, memory: Memory, recorded: Binder) -> None:
+        self._memory, self._run = memory, recorded(memory)
+
+    def call(self, key: Any, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        if key[0] is not inspect.unwrap(Density.evaluate):
+            return function(*args)
+        samples = self._memory.rows.samples
+        flow.assign((samples.position[0], self._memory.tuning.fit), args)
+        self._run("evaluate")
+        return Sample(*(table[0].clone() for table in samples))
+
+
 class Trial:
     """The dynamics' functions, run once each on a probe."""
 
@@ -151,8 +170,11 @@ class Trial:
         self._run("evaluate")
         self.sample = Sample(*(table[0].clone() for table in memory.rows.samples))
 
-    def results(self, gradient: Tensor) -> list[Tensor]:
-        """All that the functions give, with a row for each chain. The gradient sets the size of the step."""
+    def results(self, gradient: Tensor, stepper: Binder | None) -> list[Tensor]:
+        """All that the functions give, with a row for each chain.
+
+        The gradient sets the size of the transition's step, and ``stepper``, if given, makes the transition.
+        """
         memory, layout = self.memory, self._dynamics.target.layout
         rows, found = memory.rows, [self.sample.potential, self.sample.draw]
         found += layout.unpack(self.sample.gradient).values()
@@ -162,7 +184,7 @@ class Trial:
         # A long trajectory of fixed length would take an eager age, and magnify rounding errors.
         if (self._dynamics.settings.num_steps or 0) <= 64:
             memory.tuning.step_size.value.copy_(0.01 / (1 + gradient.abs().amax(-1).nan_to_num(1, 1)))
-            self._run("advance")
+            (stepper(memory) if stepper else self._run)("advance")
             found += [*(table[0] for table in rows.samples), rows.statistics[0]]
         return found
 
@@ -180,7 +202,7 @@ def _agree(expected: list[Tensor], found: list[Tensor], noisy: list[Tensor], rou
 
 
 def _agrees_at(
-    place: tuple[float, float], judge: Judge, eager: Binder, recorded: Binder, expected: Trial | None
+    place: tuple[float, float], judge: Judge, eager: Eager, recorded: Binder, expected: Trial | None
 ) -> bool:
     fresh = partial(probe, judge.dynamics, judge.start, *place)
     expected = expected or Trial(judge.dynamics, fresh(), eager)
@@ -195,8 +217,12 @@ def _agrees_at(
     if fault := judge.first_fault(potential, sample, fit):
         raise CompilationError(fault)
 
+    # The density is compared by itself, so the eager transition may take it from the recording.
+    stepper = partial(eager, tapes=_RecordedDensity(fresh(), recorded))
+
     def results(trial: Trial) -> list[Tensor]:
-        return [each[defined] for each in trial.results(reference.gradient)]
+        found_here = trial.results(reference.gradient, None if trial is found else stepper)
+        return [each[defined] for each in found_here]
 
     wanted, own = results(expected), results(found)
     if _agree(wanted, own, wanted, judge.rounding):
@@ -206,7 +232,7 @@ def _agrees_at(
     return _agree(wanted, own, results(Trial(judge.dynamics, memory, eager)), judge.rounding)
 
 
-def compare(judge: Judge, eager: Binder, recorded: Binder, first: Trial | None, wanted: int) -> None:
+def compare(judge: Judge, eager: Eager, recorded: Binder, first: Trial | None, wanted: int) -> None:
     """Compare at fresh points until enough agree. Only a wrong potential is fatal at any one of them.
 
     Args:

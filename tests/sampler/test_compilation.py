@@ -14,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from pyro_sshmc import SSHMC, scan
 from pyro_sshmc.compiler import compile_functions
+from pyro_sshmc.compiler.program import Program
 from pyro_sshmc.sampler import compilation
 from pyro_sshmc.sampler.chains import Chains
 from tests.compiler.test_toolchain import hide_compilers
@@ -118,6 +119,19 @@ def test_a_value_that_escapes_the_recording_is_caught_by_the_comparison():
     _, compiled, messages = short_run(model)
     assert not compiled
     assert "compiled and eager results differ in the log density of 'y'" in messages[0]
+
+
+@pytest.mark.parametrize(("function", "table"), [("evaluate", "gradient"), ("advance", "position")])
+def test_a_miscompiled_function_is_caught_by_the_comparison(function, table, monkeypatch):
+    bind = Program.bind
+
+    def spoilt(program, memory, host):
+        execute = bind(program, memory, host)
+        return lambda name: (execute(name), getattr(memory.rows.samples, table).add_(name == function))
+
+    monkeypatch.setattr(Program, "bind", spoilt)
+    _, compiled, (message,) = short_run()
+    assert not compiled and "differ at each of" in message
 
 
 def test_a_model_in_double_precision_is_held_to_that():
