@@ -14,6 +14,7 @@ from pyro_sshmc.compiler.trees import named_leaves
 from pyro_sshmc.sampler.compilation import MODEL_LOCK, Engine, Runner
 from pyro_sshmc.sampler.transitions import step_size
 from pyro_sshmc.sampler.transitions.metropolis import Metropolis
+from pyro_sshmc.sampler.transitions.nuts import NoUTurn
 from pyro_sshmc.sampler.transitions.state import Sample, Statistics, on_host
 from pyro_sshmc.sampler.transitions.uniforms import draw_seeds
 from pyro_sshmc.sampler.warmup import modes, schedule, trouble, tuning
@@ -214,10 +215,13 @@ class Chains:
         """A chain that has changed its mode since its last window began has the tuning of another place."""
         if self._settings.adapt_step_size:
             step_size.restart(self.memory.tuning.step_size, adapting=False)
-        potentials = torch.cat([self._window.take().potential, -Statistics(*recent.unbind(-1)).lp])
+        window, statistics = self._window.take(), Statistics(*recent.unbind(-1))
+        potentials = torch.cat([window.potential, -statistics.lp])
         settled = self._repeating or self.warmup_steps < SETTLES or not modes.level_shifts(potentials)
         if not (self._run.holds(self._prober, warming_up=True) and settled):
             self._warm_up_again()
+        elif self._settings.adapt_mass_matrix and isinstance(self._dynamics.transition, NoUTurn):
+            tuning.lengthen_trees(self.memory, window, statistics)
 
     def _warm_up_again(self) -> None:
         self._repeating = True

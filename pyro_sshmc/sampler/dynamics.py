@@ -133,7 +133,7 @@ class Dynamics(System):
                 unit_metric(like, chains, layout.size, rank)
                 for layout, rank in zip(self.transition.layouts, ranks, strict=True)
             ),
-            length=like.new_full((chains,), 2.0),
+            length=like.new_full((chains,), 2.0 if isinstance(self.transition, Metropolis) else 0.0),
             max_depth=on_host(self.settings.max_tree_depth),
         )
         shape = (max(1, min(MOST_ROWS, ROW_ENTRIES // size)), chains)

@@ -2,6 +2,9 @@
 
 The tree is built without recursion, and all chains of a batch build theirs in step. A chain whose tree has ended
 goes on computing, and its results are ignored.
+
+A tree ends when it or any subtree has turned, and it is as long as the tuning asks. Both depend on the tree alone,
+as a stopping rule must.
 """
 
 import math
@@ -38,6 +41,7 @@ class Span(NamedTuple):
 
 class Tally(NamedTuple):
     alive: Tensor
+    straight: Tensor
     diverged: Tensor
     acceptance: Tensor
     leaves: Tensor
@@ -88,7 +92,7 @@ def _stacked(scratch: Scratch, level: flow.Count) -> Span:
     return Span(*(flow.row(table, level) for table in scratch.stack))
 
 
-def _push_leaf(scratch: Scratch, leaf: flow.Count, momentum: Tensor, alive: Tensor) -> Tensor:
+def _push_leaf(scratch: Scratch, leaf: flow.Count, momentum: Tensor, straight: Tensor) -> Tensor:
     """Merge a leaf with the subtrees that it completes, one for each trailing 1 of its number in binary."""
 
     def merge(state: tuple) -> tuple:
@@ -96,11 +100,11 @@ def _push_leaf(scratch: Scratch, leaf: flow.Count, momentum: Tensor, alive: Tens
         span, straight = _join(_stacked(scratch, level), Span(first, momentum, total))
         return bits // 2, level + 1, span.first, span.total, onward & straight
 
-    start = (leaf, 0, momentum, momentum, alive)
-    _, level, first, total, alive = flow.while_loop(lambda state: state[0] % 2 == 1, merge, start)
+    start = (leaf, 0, momentum, momentum, straight)
+    _, level, first, total, straight = flow.while_loop(lambda state: state[0] % 2 == 1, merge, start)
     for table, value in zip(scratch.stack, Span(first, momentum, total), strict=True):
         flow.set_row(table, level, value)
-    return alive
+    return straight
 
 
 class NoUTurn:
@@ -119,7 +123,14 @@ class NoUTurn:
         )
 
     def _subtree(
-        self, memory: Memory, edge: Edge, step: Tensor, leaves: flow.Count, start_energy: Tensor, tally: Tally
+        self,
+        memory: Memory,
+        edge: Edge,
+        step: Tensor,
+        leaves: flow.Count,
+        start_energy: Tensor,
+        tally: Tally,
+        short: Tensor,
     ) -> tuple[Edge, Tensor, Tally]:
         """Extend an edge, and leave a point of the new stretch, chosen by its weight, as the candidate."""
         scratch: Scratch = memory.scratch
@@ -150,8 +161,10 @@ class NoUTurn:
             chance, stream = uniform(tally.stream, error.dtype)
             chosen = active & sound & (chance <= (-error - total).exp())
             flow.assign_where(chosen, (scratch.candidate, scratch.candidate_energy), (sample, edge.energy))
+            straight = _push_leaf(scratch, leaf, edge.momentum, tally.straight)
             after = Tally(
-                alive=_push_leaf(scratch, leaf, edge.momentum, active & sound & reversible),
+                alive=active & sound & reversible & (straight | short),
+                straight=straight,
                 diverged=tally.diverged | (active & ~sound),
                 acceptance=tally.acceptance + torch.where(active, (-error.clamp_min(0)).exp(), 0.0),
                 leaves=tally.leaves + active,
@@ -170,6 +183,9 @@ class NoUTurn:
         step_size, max_depth = tuning.step_size.value, flow.host(tuning.max_depth)
         start_energy = current.potential + 0.5 * _dot(noise, noise)
         scratch.energy.copy_(start_energy)
+        # A tree's size is a power of two. With this jitter its mean follows the length smoothly.
+        jitter, stream = uniform(stream, noise.dtype)
+        fewest = tuning.length / step_size / (1 + jitter)
 
         def double(state: tuple) -> tuple:
             depth, leaves, near, far, heading, total, log_weight, height, tally = state
@@ -181,7 +197,7 @@ class NoUTurn:
             height = height + tally.alive
             step = (heading * step_size)[:, None]
             near, added, tally = self._subtree(
-                memory, near, step, leaves, start_energy, tally._replace(stream=stream)
+                memory, near, step, leaves, start_energy, tally._replace(stream=stream), fewest > leaves
             )
             # Preferring the new half to the old, as Stan does, moves the draw further.
             chance, stream = uniform(tally.stream, noise.dtype)
@@ -190,13 +206,15 @@ class NoUTurn:
                 chosen, (current, scratch.energy), (scratch.candidate, scratch.candidate_energy)
             )
             whole, straight = _join(old, _stacked(scratch, depth))
-            tally = tally._replace(alive=tally.alive & straight, stream=stream)
+            straight = straight & tally.straight
+            alive = tally.alive & (straight | (fewest > 2 * leaves))
+            tally = tally._replace(alive=alive, straight=straight, stream=stream)
             log_weight = torch.logaddexp(log_weight, added)
             return depth + 1, 2 * leaves, near, far, heading, whole.total, log_weight, height, tally
 
         edge = Edge(current.position.clone(), noise, tuning.metrics[0].force(current.gradient), start_energy)
         zeros = torch.zeros_like(start_energy)
-        tally = Tally(zeros == 0, zeros != 0, zeros, zeros, zeros, stream)
+        tally = Tally(zeros == 0, zeros == 0, zeros != 0, zeros, zeros, zeros, stream)
         start = (0, 1, edge, edge, zeros + 1, noise, zeros, zeros, tally)
         *_, height, tally = flow.while_loop(
             lambda state: (state[0] < max_depth) & state[-1].alive.any(), double, start

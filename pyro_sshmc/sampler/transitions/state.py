@@ -45,7 +45,7 @@ class Tuning(NamedTuple):
     metrics: tuple[Metric, ...]
     """One for each block."""
     length: Tensor
-    """The mean duration of a trajectory that is not a tree."""
+    """The mean duration of a trajectory that is not a tree, and about the least of one that is."""
     max_depth: Tensor
     """One integer, on the host."""
 

@@ -19,8 +19,8 @@ from pyro_sshmc.tensors import in_double
 
 FEWEST_JOINT_DRAWS, MOST_JOINT_DRAWS = 8, 32
 FEWEST_FOR_SKEW = 60
-LINEAR_ENOUGH = 0.7
-"""The correlation of a coordinate with its gradient from which the fit counts in full."""
+LINEAR_ENOUGH = 0.5
+"""A site's fit counts in full from this mean correlation of a coordinate with its own gradient."""
 PURE_SCALING = 0.98
 """An anchor weights a site's data if a common factor explains this share of how it changes their slopes."""
 
@@ -73,8 +73,12 @@ def _complete(rescaling: Rescaling, fit: Fit, values: Tensor, slopes: Tensor) ->
     pull = slopes.mean(0) + curvature * values.mean(0)
     # A gradient that other coordinates move more than its own does, as in a horseshoe, says little about the data.
     correlation = (-slopes * (values - values.mean(0))).mean(0) / (widths * steepness)
-    trust = (correlation.nan_to_num(1.0) / LINEAR_ENOUGH).clamp(0, 1) ** 3
-    trust = trust.where(layout.mask(rescaling.rescaled.difference(rescaling.blocked)), 1.0)
+    trust = correlation.nan_to_num(1.0).clamp(0, 1)
+    for name, own in zip(layout.names, trust.split(layout.sizes, -1), strict=True):
+        if name in rescaling.rescaled and name not in rescaling.blocked:
+            own.copy_(own.square().where(own.mean(-1, keepdim=True) < LINEAR_ENOUGH, 1.0))
+        else:
+            own.fill_(1.0)
     curvatures, pulls = layout.unpack(trust * curvature), layout.unpack(trust * pull)
     for name in rescaling.blocked:
         x, g = layout.unpack(values)[name], layout.unpack(slopes)[name]

@@ -1,23 +1,29 @@
 """What a window of warm-up changes: the fit, the constant mass and the trajectory's length."""
 
+import math
 from contextlib import suppress
 
 import torch
 from torch import Tensor
 
+from pyro_sshmc.mixing import effective_size
 from pyro_sshmc.model import Layout
 from pyro_sshmc.sampler.transitions.hamiltonian import HYPERS
 from pyro_sshmc.sampler.transitions.metric import BUNDLE, Metric, set_directions
 from pyro_sshmc.sampler.transitions.metropolis import Metropolis
-from pyro_sshmc.sampler.transitions.state import Memory, Sample
+from pyro_sshmc.sampler.transitions.state import Memory, Sample, Statistics
 from pyro_sshmc.sampler.transitions.system import System
 from pyro_sshmc.sampler.warmup import estimation
 from pyro_sshmc.sampler.warmup.fitting import refit, unskew
 from pyro_sshmc.sampler.warmup.prober import PROBE_LENGTH, Prober, probed
+from pyro_sshmc.tensors import in_double
 
 CROSSING = 1.7
 """Radians of its slowest oscillation that a trajectory covers on average: a little over the quarter turn after
 which a draw is independent of the last."""
+FEW_SLOW = 4
+SLOW, MOST_LENGTHENING = 3.0, 2.0
+"""Trees are lengthened past this autocorrelation time, and by at most this factor."""
 
 
 def _columns(system: System, block: Layout, vectors: Tensor) -> Tensor:
@@ -100,6 +106,21 @@ def _tune_length(system: System, memory: Memory, window: Sample, transitions: in
         squares.zero_()
     length = CROSSING * torch.cat(times, -1).nan_to_num(0.0, 0.0).amax(-1)
     memory.tuning.length.copy_(torch.where(length > 0, length, memory.tuning.length))
+
+
+def lengthen_trees(memory: Memory, window: Sample, recent: Statistics) -> None:
+    """Many fast coordinates make a tree turn before a few slow ones have moved, as in a horseshoe."""
+    if len(window.position) < estimation.FEWEST_TO_CONFIRM:
+        return
+    x = window.position - window.position.mean(0)
+    lagged = ((x[1:] * x[:-1]).sum(0) / x.square().sum(0)).nan_to_num(0.0)
+    slowest = lagged.topk(min(FEW_SLOW, x.shape[-1]))
+    series = x.take_along_dim(slowest.indices[None], -1).flatten(1).T[:, None]
+    times = len(x) / x.new_tensor(effective_size(in_double(series).cpu().numpy())).view_as(slowest.values)
+    by_chance = math.sqrt(2 * math.log(1 + x.shape[-1]) / len(x))
+    factor = (times / SLOW).where(slowest.values > 2 * by_chance, 0.0).amax(-1).clamp_max(MOST_LENGTHENING)
+    longer = factor * (recent.n_steps * recent.step_size).mean(0)
+    memory.tuning.length.copy_(longer.where(factor > 1, 0.0))
 
 
 def retune(

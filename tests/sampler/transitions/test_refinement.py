@@ -72,13 +72,18 @@ def walled():
     pyro.sample("scale", dist.HalfNormal(reals(1.0)))
 
 
-@pytest.mark.parametrize("options", [{}, {"num_steps": 2}], ids=["tree", "one decision"])
-def test_a_transition_from_exact_draws_gives_exact_draws(options):
+@pytest.mark.parametrize(
+    ("options", "length"),
+    [({}, 0), ({}, 7), ({"num_steps": 2}, 0)],
+    ids=["tree", "longer tree", "one decision"],
+)
+def test_a_transition_from_exact_draws_gives_exact_draws(options, length):
     """Independent chains take a step that is far too long, so that many are redone."""
     chains = 20_000
-    kernel = SSHMC(walled, step_size=1.6, max_tree_depth=2, **options)
+    kernel = SSHMC(walled, step_size=1.6, max_tree_depth=3, **options)
     dynamics = kernel.driver.engine((), {}, None).dynamics
     memory = dynamics.allocate(chains)
+    memory.tuning.length.fill_(length)
     start = exact_draws(chains)[:, :1]
     flow.assign(memory.current, dynamics.density.evaluate(start, memory.tuning.fit))
     memory.rows.noise.normal_()
