@@ -185,7 +185,7 @@ class ParallelMCMC:
         given = {"args": args, "kwargs": kwargs, "initial_params": prototype}
         common_device({label: each for key in given for label, each in named_tensors(given[key], key)})
         with MODEL_LOCK:
-            engine = self.kernel.driver.engine(args, kwargs, prototype)
+            engine = self.kernel.driver.engine(args, kwargs, prototype, self._inherited)
         target = engine.dynamics.target
         target.check_names("save_params", self._save_params or ())
         write_order = partial(processes.write_order, self.kernel, args, kwargs, prototype, target)

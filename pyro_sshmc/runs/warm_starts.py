@@ -24,10 +24,9 @@ def read(mcmc: Any, chains: int) -> list[Tuned]:
 
 
 def tuning_fits(inherited: Sequence[Tuned], dynamics: Dynamics) -> bool:
-    """Refuse a run of other sites, and warn of one whose tuning cannot be used."""
+    """Warn of a run whose tuning cannot be used."""
     if not inherited:
         return False
-    inherited[0].check_sites(dynamics)
     if misfit := inherited[0].misfit(dynamics):
         warn(
             f"The tuning of warm_start does not fit this run, because {misfit}. The chains start from its "

@@ -95,7 +95,7 @@ def _read(order: Order) -> _Run:
         pyro.clear_param_store()
         pyro.get_param_store().set_state(order.params)
         _READERS.update(order.priors)
-    engine = order.driver.engine(order.args, order.kwargs, order.prototype)
+    engine = order.driver.engine(order.args, order.kwargs, order.prototype, order.job.inherited)
     found = engine.dynamics.target.log_density(order.point)
     tolerance = 100 * torch.finfo(found.dtype).eps ** 0.75 + 1e-6
     if not torch.allclose(found, order.log_density, tolerance, tolerance, equal_nan=True):

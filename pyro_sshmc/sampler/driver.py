@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_sshmc.geometry.joint import Joint
 from pyro_sshmc.geometry.plan import Plan
 from pyro_sshmc.messages import quoted, warn
 from pyro_sshmc.model import Target
@@ -25,6 +26,20 @@ _IMPORTING_PROCESS = os.getpid()
 def _is_forked() -> bool:
     child = multiprocessing.parent_process() is not None
     return os.getpid() != _IMPORTING_PROCESS or (child and multiprocessing.get_start_method(True) == "fork")
+
+
+class _Unjoined(Dynamics):
+    def _find_joints(self, marked: Sequence[str] | None) -> list[Joint]:
+        return []
+
+
+def _fitting(dynamics: Dynamics, earlier: Tuned) -> Dynamics:
+    """Whether joining sites pays can turn on a few rows, and an earlier run's tuning is then worth more."""
+    earlier.check_sites(dynamics)
+    if dynamics.plan.joined and earlier.misfit(dynamics):
+        unjoined = _Unjoined(dynamics.target, dynamics.settings)
+        return dynamics if earlier.misfit(unjoined) else unjoined
+    return dynamics
 
 
 @dataclass(eq=False)
@@ -51,8 +66,13 @@ class Driver:
         return read_target(self.settings, differentiable(args), differentiable(kwargs), prototype).widened()
 
     def engine(
-        self, args: Sequence[Any], kwargs: Mapping[str, Any], prototype: Mapping[str, Tensor] | None
+        self,
+        args: Sequence[Any],
+        kwargs: Mapping[str, Any],
+        prototype: Mapping[str, Tensor] | None,
+        inherited: Sequence[Tuned] = (),
     ) -> Engine:
+        """``inherited`` is what the chains of a warm start take over."""
         if _is_forked():
             torch.set_num_threads(1)  # The child has OpenMP's pool without its threads, and would hang.
         self.target = self.tuned = None
@@ -68,5 +88,7 @@ class Driver:
             if (function := getattr(self.settings, name))
         }
         dynamics = Dynamics(target, replace(self.settings, **masses))
+        if inherited:
+            dynamics = _fitting(dynamics, inherited[0])
         self.plan, self.target = dynamics.plan, target
         return Engine(dynamics)

@@ -25,8 +25,9 @@ def _handed_on(name: str) -> bool:
     return name == DRAW or (name.startswith("tuning.") and not name.startswith(_OF_THE_RUN))
 
 
-def _treatments(dynamics: Dynamics) -> dict[str, tuple[str, str | None]]:
-    return {name: (site.treatment, site.geometry) for name, site in dynamics.plan.items()}
+def _treatments(dynamics: Dynamics) -> dict[str, tuple[str, str | None, bool]]:
+    joined = {name for names in dynamics.plan.joined for name in names}
+    return {name: (site.treatment, site.geometry, name in joined) for name, site in dynamics.plan.items()}
 
 
 class Tuned(NamedTuple):
@@ -35,7 +36,7 @@ class Tuned(NamedTuple):
     shapes: dict[str, tuple[int, ...]]
     """Unconstrained, in the order of a draw."""
     moving: frozenset[str]
-    treatments: dict[str, tuple[str, str | None]]
+    treatments: dict[str, tuple[str, str | None, bool]]
     blocks: list[list[str]]
     """The sites that each constant mass covers."""
     arrays: dict[str, np.ndarray]

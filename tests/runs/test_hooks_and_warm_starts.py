@@ -109,6 +109,31 @@ def test_a_warm_start_passes_between_chain_methods(long_run, warmup_steps):
     assert_schools_posterior(mcmc.get_samples())
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_warm_start_joins_no_sites_that_its_run_left_apart():
+    def model(rows, columns):
+        row, column = (
+            pyro.sample(
+                name,
+                dist.Normal(ERROR.new_zeros(4), pyro.sample(f"{name}_scale", dist.HalfNormal(1.0))).to_event(
+                    1
+                ),
+            )
+            for name in ("row", "column")
+        )
+        pyro.sample(
+            "y", dist.Normal(row[rows] + column[columns], 1.0).to_event(1), obs=EFFECT.repeat(len(rows) // 8)
+        )
+
+    short = {"kernel": eager(model), "chain_method": "sequential"}
+    crossed = torch.cartesian_prod(torch.arange(4), torch.arange(4)).T
+    assert run(1, 0, 1, data=crossed, **short).kernel.driver.plan.joined
+    with pytest.MonkeyPatch.context() as patch:  # As on data for which it does not pay.
+        patch.setattr("pyro_sshmc.sampler.dynamics.find_joints", lambda *_: [])
+        first = run(1, 0, 1, data=crossed, **short)
+    assert not run(1, 0, 1, data=crossed, warm_start=first, **short).kernel.driver.plan.joined
+
+
 def test_a_warm_start_from_other_sites_is_refused(unbroken):
     def wider(*data):
         schools(*data)
