@@ -30,10 +30,38 @@ def grouped(size):
     return group, x, torch.normal(torch.randn(size)[group] + x * torch.randn(size)[group], 1.0), size
 
 
+def nested(school, room, y):
+    mean = pyro.sample("mu", dist.Normal(y.new_zeros(()), 5.0))
+    for name, level in (("schools", school), ("rooms", room)):
+        effects = dist.Normal(0.0, pyro.sample(f"tau_{name}", dist.HalfNormal(y.new_ones(()))))
+        mean = mean + pyro.sample(name, effects.expand([int(level.max()) + 1]).to_event(1))[level]
+    pyro.sample("y", dist.Normal(mean, 0.3).to_event(1), obs=y)
+
+
+def nested_data(size):
+    room = torch.arange(size).repeat_interleave(10)
+    return (
+        room // 5,
+        room,
+        torch.normal((torch.randn(size)[room // 5] + torch.randn(size)[room]).double(), 0.3),
+    )
+
+
+def local_level(y):
+    tau, noise = (pyro.sample(name, dist.HalfNormal(y.new_ones(()))) for name in ("tau", "noise"))
+    steps = pyro.sample("steps", dist.Normal(0.0, tau).expand(y.shape).to_event(1))
+    pyro.sample("y", dist.Normal(steps.cumsum(0), noise).to_event(1), obs=y)
+
+
 CASES = {
     "Varying intercepts and slopes, groups": lambda size: (examples.radon().model, grouped(size)),
     "Correlated slopes, groups": lambda size: (slopes, grouped(size)),
     "Stochastic volatility, steps": lambda size: examples.volatility(size)[:2],
+    "Nested effects, groups": lambda size: (nested, nested_data(size)),
+    "Local level by cumsum, steps": lambda size: (
+        local_level,
+        (torch.normal(0.2 * torch.randn(size, dtype=torch.float64).cumsum(0), 1.0),),
+    ),
 }
 
 
@@ -41,7 +69,7 @@ def measure(case, size):
     """Microseconds a gradient in sampling, and the megabytes by which the run raised the peak memory."""
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    for each in (10, size):  # The small run loads what any run needs.
+    for each in (100, size):  # The small run loads what any run needs.
         before = peak_megabytes("self")
         model, args = CASES[case](each)
         chain = Chains(SSHMC(model).driver.engine(args, {}, None), WARMUP, [0], [None])

@@ -30,6 +30,7 @@ METHOD = f"""\
   step size and Metropolis decision, and the hyperparameters take the best of {HYPER_GRID} steps. The paper's
   RMHMC within Gibbs is the same on the funnel. Elsewhere its metrics also depend on the block that moves,
   which needs the dearer, implicit, generalised leapfrog.
+- The fused row has the masses and the Hamiltonian of SSHMC as published, with this package's integrator.
 - The default rescales the parameters and runs NUTS. It is not the paper's algorithm.
 - Errors are in posterior standard deviations: the root mean square over runs, for the worst hyperparameter.\
 """
@@ -41,7 +42,7 @@ def _options() -> argparse.Namespace:
     add("--quick", action="store_true", help="the first two models, at a fifth of the length")
     add("--models", nargs="+", choices=MODELS, default=MODELS)
     add("--scale", type=float, default=1.0, help="multiplies the draws, the warm-up and the pilots")
-    add("--cox-side", type=int, default=10, help="the paper's is 32, which takes hours (%(default)s)")
+    add("--cox-side", type=int, default=10, help="for the paper's 32, see full_grid.py (%(default)s)")
     add(
         "--figure",
         type=Path,

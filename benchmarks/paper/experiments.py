@@ -7,7 +7,8 @@ from torch import Tensor
 
 from pyro_sshmc import examples
 
-HMC, GIBBS, PUBLISHED, DEFAULT = ROWS = ("HMC", "HMC within Gibbs", "SSHMC as published", "SSHMC, default")
+ROWS = ("HMC", "HMC within Gibbs", "SSHMC as published", "SSHMC, fused integrator", "SSHMC, default")
+HMC, GIBBS, PUBLISHED, FUSED, DEFAULT = ROWS
 
 
 class Experiment(NamedTuple):
@@ -106,8 +107,7 @@ def cox_process(side: int) -> Experiment:
         ["log sigma2", "log beta"],
         {},
         (2, 1),
-        "The paper's grid is 32 × 32 (`--cox-side 32`), on which it ran for 2.6 hours, and it left out HMC. "
-        "A coarser grid has less correlated cells, which makes it an easier problem. "
+        "The paper left out HMC. A coarser grid than its 32 × 32 has less correlated cells, and is easier. "
         "The field has the kernel's automatic mass, Σ⁻¹ plus a learned diagonal, which reuses the prior's "
         "factor; giving Σ⁻¹ as a dense mass would only add factorisations.",
         {GIBBS: 16, PUBLISHED: 103.8},

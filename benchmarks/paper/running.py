@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.measures import least_bulk_ess
-from benchmarks.paper.experiments import DEFAULT, GIBBS, HMC, Experiment
+from benchmarks.paper.experiments import DEFAULT, FUSED, GIBBS, HMC, Experiment
 from benchmarks.paper.transitions import TARGET_ACCEPTANCE, Gibbs, Joint, make_engine
 from benchmarks.references import quantity
 from pyro_sshmc.sampler.chains import Chains
@@ -37,6 +37,8 @@ def engine_of(experiment: Experiment, row: str) -> Engine:
         return make_engine(model, args, None)
     if row == HMC:
         return make_engine(model, args, Joint, hyper=[], rescale=False)
+    if row == FUSED:
+        return make_engine(model, args, Joint, hyper=hyper, rescale=False, **experiment.masses)
     return make_engine(
         model,
         args,
@@ -54,13 +56,15 @@ def _set_steps(chain: Chains, steps: Steps) -> None:
     chain.memory.scratch.steps.copy_(torch.tensor(steps))
 
 
-def warmed_up(engine: Engine, warmup: int, steps: Steps | None, seed: Sequence[int]) -> Chains:
+def warmed_up(
+    engine: Engine, warmup: int, steps: Steps | None, seed: Sequence[int], calibrate: bool = True
+) -> Chains:
     chain = Chains(engine, warmup, seed, [None])
     if steps:
         _set_steps(chain, steps)
     while chain.iteration < warmup:
         chain.advance(warmup)
-    if steps:
+    if steps and calibrate:
         _calibrate(engine, chain, max(FEWEST_PILOT_DRAWS, warmup // len(CALIBRATION_GAINS)))
     return chain
 

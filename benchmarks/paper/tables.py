@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.measures import bulk_ess, figure, least_bulk_ess, markdown_table
-from benchmarks.paper.experiments import DEFAULT, GIBBS, HMC, PUBLISHED, Experiment
+from benchmarks.paper.experiments import DEFAULT, FUSED, GIBBS, HMC, PUBLISHED, Experiment
 from benchmarks.paper.running import Run, Steps
 from benchmarks.references import Reference, quantity
 
@@ -76,12 +76,11 @@ def ratio_rows(experiment: Experiment, rows: Mapping[str, Row]) -> list[list[Any
             experiment.title,
             baseline,
             f"{paper[PUBLISHED] / paper[baseline]:.1f}×" if baseline in paper else None,
-            ratio(PUBLISHED, baseline),
-            ratio(DEFAULT, baseline),
+            *(ratio(ours, baseline) for ours in (PUBLISHED, FUSED, DEFAULT)),
         ]
         for baseline in (HMC, GIBBS)
     ]
 
 
 def ratio_table(rows: Iterable[Sequence[Any]]) -> str:
-    return markdown_table(("model", "against", "the paper's SSHMC", PUBLISHED, DEFAULT), rows)
+    return markdown_table(("model", "against", "the paper's SSHMC", PUBLISHED, FUSED, DEFAULT), rows)

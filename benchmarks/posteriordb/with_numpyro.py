@@ -112,9 +112,15 @@ DENSE = (election88, pilots, accel_splines)
 
 def run(database, name, seed):
     compiling = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compiling.append(seconds) if "backend_compile" in event else None
-    )
+
+    def note(sign):
+        return lambda event, *_, **__: (
+            "backend_compile" in event and compiling.append(sign * time.process_time())
+        )
+
+    # JAX reports a scalar as a compilation starts, and a duration as it ends.
+    jax.monitoring.register_scalar_listener(note(-1))
+    jax.monitoring.register_event_duration_secs_listener(note(1))
     args, model = (
         jax.tree.map(lambda each: jnp.asarray(each.numpy()), load(database, name)[1]),
         globals()[name],
@@ -123,6 +129,7 @@ def run(database, name, seed):
     mcmc = MCMC(
         kernel, num_warmup=1000, num_samples=1000, num_chains=4, chain_method="sequential", progress_bar=False
     )
+    compiling.clear()
     began = time.process_time()
     mcmc.run(jax.random.key(seed), *args, extra_fields=("num_steps",))
     draws = jax.block_until_ready(mcmc.get_samples(group_by_chain=True))

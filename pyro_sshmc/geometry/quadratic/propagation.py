@@ -86,7 +86,7 @@ class Propagation:
         if len(inputs) == len(others) == 1 and not call(zeros).any():
             return self._product(call, values, inputs[0], others[0])
         if call.name == "cumsum" and not others:
-            dim = call.args[1] if len(call.args) > 1 else call.kwargs.get("dim", call.kwargs.get("axis"))
+            dim = call.args[1] if len(call.args) > 1 else call.kwargs.get("dim", call.kwargs.get("axis", 0))
             if change := summation.of_cumsum(
                 self.forms[inputs[0]], values[inputs[0]].shape, dim, self._monomials
             ):

@@ -31,7 +31,7 @@ def _pivots(steps: Form) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     _, inverse, counts = np.unique(steps.coordinates[entries.col], return_inverse=True, return_counts=True)
     own = np.flatnonzero(counts[inverse] == 1)
     rows, first = np.unique(entries.row[own], return_index=True)
-    if len(rows) < max(SHORTEST, np.count_nonzero(np.diff(steps.matrix.indptr))):
+    if len(rows) < max(SHORTEST, int(np.count_nonzero(np.diff(steps.matrix.indptr)))):
         return None
     return rows, steps.keys[entries.col[own[first]]], entries.data[own[first]]
 

@@ -91,7 +91,7 @@ class _Search:
         # A lower peak may be wider. Unless it is a peak, it is only a descent that has not yet arrived.
         promising = (heights < -DISTINCT) | (minima.converged & (heights > DISTINCT) & (heights < 3 * size))
         rivals: list[int] = []
-        for start in np.flatnonzero(promising):
+        for start in np.flatnonzero(promising).tolist():
             if all(abs(heights[start] - heights[other]) > DISTINCT for other in rivals):
                 rivals.append(start)
         rivals = sorted(sorted(rivals, key=heights.__getitem__)[:MOST_RIVALS])

@@ -39,9 +39,10 @@ def likeliest_site(system: System, memory: Memory, prober: Prober, chain: int) -
 
 def warn_if_crawling(system: System, memory: Memory, recent: Statistics, prober: Prober) -> bool:
     """Warn if the recent steps were tiny, or most recent trajectories were cut at the greatest length."""
-    step, saturated = recent.step_size.median(0).values, recent.reached_max_treedepth.mean(0)
+    step = recent.step_size.median(0).values
+    saturated = (recent.reached_max_treedepth * (recent.n_steps >= 2**DEEP - 1)).mean(0)
     # The mass can shrink along with the step and hide its collapse, which then shows in the trajectories' length.
-    crawling = (step < COLLAPSED) | ((saturated > 0.25) & (int(memory.tuning.max_depth) >= DEEP))
+    crawling = (step < COLLAPSED) | (saturated > 0.25)
     if not crawling.any():
         return False
     chain = int(crawling.int().argmax())

@@ -21,9 +21,9 @@ from pyro_sshmc.tensors import in_double
 CROSSING = 1.7
 """Radians of its slowest oscillation that a trajectory covers on average: a little over the quarter turn after
 which a draw is independent of the last."""
-FEW_SLOW = 4
-SLOW, MOST_LENGTHENING = 3.0, 2.0
-"""Trees are lengthened past this autocorrelation time, and by at most this factor."""
+FEW_SLOW, MANY_FAST = 4, 100
+SLOW, LENGTHENING = 5.0, 2.0
+"""Past this autocorrelation time, trees become so many times longer."""
 
 
 def _columns(system: System, block: Layout, vectors: Tensor) -> Tensor:
@@ -110,7 +110,7 @@ def _tune_length(system: System, memory: Memory, window: Sample, transitions: in
 
 def lengthen_trees(memory: Memory, window: Sample, recent: Statistics) -> None:
     """Many fast coordinates make a tree turn before a few slow ones have moved, as in a horseshoe."""
-    if len(window.position) < estimation.FEWEST_TO_CONFIRM:
+    if len(window.position) < estimation.FEWEST_TO_CONFIRM or window.position.shape[-1] < MANY_FAST:
         return
     x = window.position - window.position.mean(0)
     lagged = ((x[1:] * x[:-1]).sum(0) / x.square().sum(0)).nan_to_num(0.0)
@@ -118,9 +118,8 @@ def lengthen_trees(memory: Memory, window: Sample, recent: Statistics) -> None:
     series = x.take_along_dim(slowest.indices[None], -1).flatten(1).T[:, None]
     times = len(x) / x.new_tensor(effective_size(in_double(series).cpu().numpy())).view_as(slowest.values)
     by_chance = math.sqrt(2 * math.log(1 + x.shape[-1]) / len(x))
-    factor = (times / SLOW).where(slowest.values > 2 * by_chance, 0.0).amax(-1).clamp_max(MOST_LENGTHENING)
-    longer = factor * (recent.n_steps * recent.step_size).mean(0)
-    memory.tuning.length.copy_(longer.where(factor > 1, 0.0))
+    slow = ((times > SLOW) & (slowest.values > 2 * by_chance)).any(-1)
+    memory.tuning.length.copy_(slow * LENGTHENING * (recent.n_steps * recent.step_size).mean(0))
 
 
 def retune(
