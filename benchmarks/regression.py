@@ -5,7 +5,6 @@ The clouds part needs R with rstanarm (Debian's r-cran-rstanarm); the memory fig
 
 import argparse
 import io
-import os
 import re
 import statistics
 import subprocess
@@ -25,16 +24,6 @@ from pyro_sshmc.regression.exact import draw_exact
 
 FORMULA = "rainfall ~ seeding * (sne + cloudcover + prewetness + echomotion) + time"
 SEEDS = 5
-RSTANARM = f"""
-suppressMessages(library(rstanarm))
-clouds <- read.csv("clouds.csv")
-for (seed in 1:{SEEDS}) {{
-  seconds <- system.time(
-    fit <- stan_lm({FORMULA}, data = clouds, prior = R2(0.2, "mode"), seed = seed, refresh = 0, cores = 1)
-  )[["elapsed"]]
-  write.table(cbind(seed, seconds, as.matrix(fit)), sep = ",", row.names = FALSE, col.names = seed == 1)
-}}
-"""
 
 
 def timed(function, *args, **kwargs):
@@ -47,6 +36,40 @@ def least_ess(chains):
     return bulk_ess(chains).min()
 
 
+def in_r(script, table=None):
+    """The table that a script prints. It finds the given one as d."""
+    with tempfile.TemporaryDirectory() as folder:
+        if table is not None:
+            table.to_csv(Path(folder, "d.csv"), index=False)
+            script = f"d <- read.csv('d.csv', stringsAsFactors = TRUE)\n{script}"
+        Path(folder, "run.R").write_text(script)
+        output = subprocess.run(["Rscript", "run.R"], cwd=folder, capture_output=True, text=True, check=True)
+    return pd.read_csv(io.StringIO(output.stdout))
+
+
+def stan_runs(function, arguments, table, seeds):
+    """A function of rstanarm's name, seconds and least effective sample size, for each seed."""
+    script = f"""
+    suppressMessages(library(rstanarm))
+    for (seed in 1:{seeds}) {{
+      seconds <- system.time(fit <- {function}({arguments}, seed = seed, refresh = 0))[["elapsed"]]
+      write.table(cbind(seed, seconds, as.matrix(fit)), sep = ",", row.names = FALSE, col.names = seed == 1)
+    }}
+    """
+    return [
+        (function, run["seconds"].iloc[0], least_ess(run.to_numpy()[:, 2:].reshape(4, 1000, -1)))
+        for _, run in in_r(script, table).groupby("seed")
+    ]
+
+
+def rates(runs, peer):
+    """The medians of each program's runs, with its effective draws a second over the peer's."""
+    table = pd.DataFrame(runs, columns=["program", "seconds", "ess"]).eval("rate = ess / seconds")
+    result = table.groupby("program").median()
+    result["first call, s"] = table.groupby("program")["seconds"].first()
+    return result.assign(ratio=result["rate"] / result.loc[peer, "rate"])
+
+
 def clouds():
     """Effective draws a second, from the call to its result, without the start of either language."""
     data, runs = load_dataset("clouds"), []
@@ -55,19 +78,8 @@ def clouds():
             seconds, fit = timed(r2_lm, FORMULA, data, R2(0.2), method=method, seed=seed)
             chains = fit.draws.drop(columns="mean_PPD").to_numpy().reshape(1000, 4, -1).swapaxes(0, 1)
             runs.append((method, seconds, least_ess(chains)))
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(os.path.join(folder, "clouds.csv"), index=False)
-        Path(folder, "fit.R").write_text(RSTANARM)
-        output = subprocess.run(["Rscript", "fit.R"], cwd=folder, capture_output=True, text=True, check=True)
-    for _, run in pd.read_csv(io.StringIO(output.stdout)).groupby("seed"):
-        runs.append(
-            ("rstanarm", run["seconds"].iloc[0], least_ess(run.to_numpy()[:, 2:].reshape(4, 1000, -1)))
-        )
-    table = pd.DataFrame(runs, columns=["program", "seconds", "ess"]).eval("rate = ess / seconds")
-    result = table.groupby("program").median()
-    result["first call, s"] = table.groupby("program")["seconds"].first()
-    result["ratio"] = result["rate"] / result.loc["rstanarm", "rate"]
-    print(result.round(4).to_string())
+    runs += stan_runs("stan_lm", f"{FORMULA}, d, prior = R2(0.2, 'mode'), cores = 1", data, SEEDS)
+    print(rates(runs, "stan_lm").round(4).to_string())
 
 
 def resident(field):

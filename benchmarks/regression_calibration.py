@@ -46,10 +46,21 @@ def calibrate(replicates, num_predictors, seed=0, **options):
         divergences += fit.num_divergences
         ranks.append(((fit.draws[truth.index] < truth).sum() + rng.random()) / (len(fit.draws) + 1))
         for stratum in range(len(SIZES)):
-            alone = r2_lm(x[strata == stratum], y[strata == stratum], PRIOR, num_samples=1000, seed=0)
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                alone = r2_lm(x[strata == stratum], y[strata == stratum], PRIOR, num_samples=1000, seed=0)
             estimates = {"pooled": fit.draws[f"R2[{stratum}]"].mean(), "separate": alone.draws["R2"].mean()}
             errors.append({name: value - truth[f"R2[{stratum}]"] for name, value in estimates.items()})
     return pd.DataFrame(ranks), pd.DataFrame(errors), divergences
+
+
+def print_ranks(ranks):
+    """For each column of true values' quantiles among their draws, what should be 0.5, 0.9 and not small."""
+    table = {
+        "50% coverage": ((ranks - 0.5).abs() < 0.25).mean(),
+        "90% coverage": ((ranks - 0.5).abs() < 0.45).mean(),
+        "p of uniform ranks": stats.kstest(ranks, "uniform").pvalue,
+    }
+    print(pd.DataFrame(table).round(3).to_string())
 
 
 def main():
@@ -61,12 +72,7 @@ def main():
     ranks, errors, divergences = calibrate(
         options.replicates, options.predictors, num_samples=draws, num_chains=1
     )
-    table = {
-        "50% coverage": ((ranks - 0.5).abs() < 0.25).mean(),
-        "90% coverage": ((ranks - 0.5).abs() < 0.45).mean(),
-        "p of uniform ranks": stats.kstest(ranks, "uniform").pvalue,
-    }
-    print(pd.DataFrame(table).round(3).to_string())
+    print_ranks(ranks)
     print(f"Divergences: {divergences} in {draws * options.replicates} draws")
     print("Root mean square error of the strata's R²:", errors.pow(2).mean().pow(0.5).round(4).to_dict())
 

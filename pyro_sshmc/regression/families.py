@@ -1,6 +1,7 @@
 """The outcomes of `r2_glm`: what each family accepts, its likelihood, and its own parameters."""
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -192,7 +193,7 @@ class Binomial(Family):
             raise self._refuse(
                 f"has more successes than trials in {int(excess.sum())} rows, such as {self.values[first]:g} of "
                 f"{self.trials[first]:g} in row {reader.index.tolist()[first]!r}",
-                "cbind takes the successes and the failures, neither of which can be negative.",
+                "Correct those rows. In cbind, the second column is the failures.",
             )
         refuse_bad_trials(self.trials, self.outcome_name)
 
@@ -204,10 +205,16 @@ class Binomial(Family):
         self._refuse_constant(len(self.categories) < 2)
         shown = _examples(self.values) if reader.labels is None else quoted(self.categories, 5)
         if len(self.categories) > 2:
+            remedy = "Recode it, or use family='ordinal' for ordered categories."
+            if reader.labels is None and 0 <= self.categories[0] < self.categories[-1] <= 1:
+                remedy = (
+                    "For a proportion p of n trials, fit round(p * n) | trials(n) with family='binomial'."
+                )
+            elif reader.labels is None:
+                remedy += f" For successes among n trials, fit {name} | trials(n) with family='binomial'."
             raise self._refuse(
                 f"must have two values for family={self.name!r}, but has {len(self.categories)}: {shown}",
-                f"Recode it. For successes among n trials, write cbind({name}, n - {name}) with "
-                "family='binomial'; for ordered categories, use family='ordinal'.",
+                remedy,
             )
         if reader.labels is None and self.categories != [0, 1]:
             raise self._refuse(
@@ -317,7 +324,8 @@ class Ordinal(Family):
                 f"has {len(self.categories)} values, and family='ordinal' takes up to {MOST_CATEGORIES}",
                 "Cut it into fewer, or use family='gaussian'.",
             )
-        warn(*scale_notes({self.outcome_name: read}))
+        for note in scale_notes({self.outcome_name: read}):
+            warn(re.sub(r"pass missing_codes=(\[.*\])", r"replace \1 by NaN", note))
         self.values = torch.tensor(read.codes, device="cpu")
         counts = self.values.bincount().double()
         # The mean that holds the cutpoints is weighted by the rows beside each, so a rare category moves no other.

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
+import pandas as pd
 import torch
 
 from pyro_sshmc.diagnostics import ConvergenceWarning
@@ -122,7 +123,7 @@ def _check_terms(reader: Reader, family: Family) -> None:
     if not (reader.names or reader.groups):
         raise ValueError("The model has no predictors or group terms, and so no R². Add at least one.")
     varying = Counter((effect, frozenset(term.factors)) for term in reader.groups for effect in term.effects)
-    for term in reader.groups:
+    for term, rows in zip(reader.groups, reader.rows.groups, strict=True):
         if twice := [effect for effect in term.effects if varying[effect, frozenset(term.factors)] > 1]:
             raise ValueError(
                 f"Two group terms give {term.name!r} the effect {quoted(twice)}. Write it once: (x | g) has an "
@@ -133,6 +134,13 @@ def _check_terms(reader: Reader, family: Family) -> None:
                 f"The grouping {term.name!r} has {len(term.levels)} levels, one for each row, so its effects "
                 f"cannot be told from the noise of family={family.name!r}. Remove the group term."
             )
+        if family.name == "gaussian" and term.slopes.has_intercept:
+            by_level = pd.Series(family.standardised()[0].numpy()).groupby(rows.level.numpy())
+            if (by_level.max() - by_level.min()).max() < 1e-12:
+                raise ValueError(
+                    f"Perfect fit: the outcome {reader.outcome_name!r} is constant within each level of "
+                    f"{term.name!r}, so sigma has no posterior. Fit one row for each level, without that term."
+                )
     levels = [f"{name}[{level}]" for term in reader.groups for name in term.names for level in term.levels]
     refuse_clashes(["Intercept", *reader.names, "R2", *family.reported, *levels])
 

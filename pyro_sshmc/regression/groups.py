@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyro_sshmc.messages import quoted, warn
+from pyro_sshmc.messages import listing, quoted, warn
 from pyro_sshmc.regression.matrices import TermMatrix, plain, unwrapped
 from pyro_sshmc.regression.syntax import typed
 from pyro_sshmc.regression.terms import Expansion, Term, label
@@ -126,10 +126,10 @@ class GroupTerm:
         levels = factor.categories.tolist()
         fractions = [level for level in levels if isinstance(level, float) and not level.is_integer()]
         if fractions and not isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+            examples = listing((f"{each:g}" for each in fractions), 3)
             raise ValueError(
-                f"The grouping {variable.label!r} holds fractions, such as {quoted(fractions, 3)}. What varies "
-                f"goes before the bar, and the groups after it. If these are labels, write "
-                f"factor({variable.label})."
+                f"The grouping {variable.label!r} holds fractions, such as {examples}. What varies goes before "
+                f"the bar, and the groups after it. If these are labels, write factor({variable.label})."
             )
         text = [str(int(each) if isinstance(each, float) and each.is_integer() else each) for each in levels]
         merged, distinct = pd.factorize(np.array(text, dtype=object))
