@@ -208,8 +208,8 @@ def _convolution_backward(g: Tensor, x: Tensor, weight: Tensor, _: Any, *rest: A
     spread = (g * weight.flatten(2)[..., None]).sum(1).flatten(2)
     by_x = torch.zeros_like(flat).index_add(2, places.flatten(), spread)[..., :-1].reshape(x.shape)
     by_weight = (g * flat[..., places][:, None]).sum((0, 4)).reshape(weight.shape)
-    found = by_x.clone(), by_weight, g.sum((0, 2, 3, 4))
-    return tuple(each if needed else None for each, needed in zip(found, wanted, strict=True))
+    slopes = by_x.clone(), by_weight, g.sum((0, 2, 3, 4))
+    return tuple(each if needed else None for each, needed in zip(slopes, wanted, strict=True))
 
 
 def _small(rewrite: Callable[..., Any], matrix: int = 0) -> Callable[..., Any]:

@@ -20,7 +20,7 @@ class _KnownFactor(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return cholesky_adjoint(*ctx.saved_tensors, gradient), None
+        return cholesky_adjoint(ctx.saved_tensors[0], gradient), None
 
 
 class ReuseFactors(TorchFunctionMode):

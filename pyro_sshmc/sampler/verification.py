@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from pyro_sshmc.compiler import CompilationError, flow
 from pyro_sshmc.compiler.trees import map_leaves
+from pyro_sshmc.geometry.rescaling import Fit
 from pyro_sshmc.messages import quoted
 from pyro_sshmc.model import Prior, Target
 from pyro_sshmc.model.target import Run
@@ -88,7 +90,7 @@ def _differing(
     with suppress(Exception):  # Then the totals alone decide.
         from pyro_sshmc.compiler.tape import record
 
-        (found,) = record(terms, (recorded_at,)).script(draw.clone()) or ()
+        (found,) = record(terms, (recorded_at,)).script(draw.clone()) or []
         expected = terms(draw)
         wrong = found.isfinite() & ~((found - expected).abs() < _tolerance(expected, rounding))
         return [name for name, flag in zip(names, wrong.tolist(), strict=True) if flag]
@@ -109,7 +111,7 @@ class Judge(NamedTuple):
         agree = (expected - found).abs() < _tolerance(expected, self.rounding)
         return found.isfinite() & ~(agree & (ROUNDINGS * self.rounding * expected.abs() < NEGLIGIBLE))
 
-    def fault(self, found: Sample, fit: object) -> str | None:
+    def fault(self, found: Sample, fit: Fit) -> str | None:
         """What is wrong with one chain's sample, in words. Noise that eager code shares is no fault."""
         evaluate = self.dynamics.density.evaluate
         expected = evaluate(found.position, fit)
@@ -137,7 +139,7 @@ class Judge(NamedTuple):
             )
         return None
 
-    def first_fault(self, expected: Tensor, found: Sample, fit: object) -> str | None:
+    def first_fault(self, expected: Tensor, found: Sample, fit: Fit) -> str | None:
         """Look into the worst of some points of one chain, if any is in doubt."""
         doubts = self.doubts(expected, found.potential)
         if not doubts.any():
@@ -279,14 +281,14 @@ class Audit:
         rows = torch.cat([potentials[..., None], values, -values], -1).argmax(0).t()
         self._kept = positions.take_along_dim(rows[..., None], 0), potentials.take_along_dim(rows, 0)
 
-    def fault(self, evaluate: Callable[[Tensor], Sample], fits: object) -> str | None:
+    def fault(self, evaluate: Callable[[Tensor], Sample], fits: Fit) -> str | None:
         """Check the draws noted since the last call. ``evaluate`` runs the recorded code on them."""
         if self._kept is None:
             return None
         found, self._kept = evaluate(self._kept[0]), None
         for chain in range(min(found.potential.shape[1], self._points)):
             own = Sample(*(table[:, chain] for table in found))
-            fit = map_leaves(lambda part, k=chain: part[k : k + 1], fits)
+            fit = map_leaves(itemgetter(slice(chain, chain + 1)), fits)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "There is a performance drop")  # From vmap.
                 many = map_leaves(lambda part: part.expand(len(found.potential), *part.shape[1:]), fit)
