@@ -22,7 +22,7 @@ def ordered_sites(target: Target) -> list[str]:
         ):
             return False
         values = site.transform(target.like.new_full(site.shape, -8.0))
-        steps = torch.arange(site.shape[-1]).to(values)
+        steps = torch.arange(site.shape[-1], device=values.device).to(values)
         return torch.allclose(values.log(), -8 + steps * steps.new_tensor(-8).exp(), rtol=0, atol=1e-5)
 
     return list(filter(is_ordered, target.sites))

@@ -138,14 +138,24 @@ class NoUTurn:
         may_redo = flow.host(adapting) == 0
 
         def simulate(start: tuple, share: Tensor, pieces: flow.Count) -> tuple[tuple, Tensor, flow.Count]:
-            end = flow.repeat(
-                pieces, lambda _, at: leapfrog(self._density, tuning, at[0], share[:, None] * step), start
+            """Stops where the density is not defined, since each such point may be one for eager code."""
+
+            def piece(state: tuple) -> tuple:
+                taken, (at, _) = state
+                edge, sample = leapfrog(self._density, tuning, at, share[:, None] * step)
+                return taken + 1, (edge._replace(energy=edge.energy + 0 * at.energy), sample)
+
+            taken, end = flow.while_loop(
+                lambda state: (state[0] < pieces) & (state[1][0].energy.abs() < math.inf).any(),
+                piece,
+                (0, start),
             )
-            return end, end[0].energy - start[0].energy, pieces
+            return end, end[0].energy - start[0].energy, taken
 
         def grow(state: tuple) -> tuple:
             leaf, status, before, log_weight, tally = state
-            edge, sample = leapfrog(self._density, tuning, before, step)
+            # A chain that has ended stays at a sound point. Beyond it, a guard could fail for the whole batch.
+            edge, sample = leapfrog(self._density, tuning, before, step * tally.alive[:, None])
             rough = tally.alive & ~((edge.energy - before.energy).abs() <= ROUGH) & may_redo
             pieces = flow.choose(status == REDOING, 2, 0)
             (edge, sample), reversible, extra = refine(
@@ -172,6 +182,7 @@ class NoUTurn:
                 stream=stream,
             )
             status = flow.host(torch.where(postponed, REDOING, after.alive.any().long()))
+            edge = select(sound, edge, before) if len(sound) > 1 else edge
             kept = flow.choose(status == REDOING, (before, log_weight, tally), (edge, total, after))
             return flow.choose(status == REDOING, leaf, leaf + 1), status, *kept
 

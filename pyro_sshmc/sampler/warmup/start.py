@@ -85,7 +85,7 @@ def dispersed(
     present = [part.clone() for part in fit]
     flow.assign(fit, system.rescaling.diagonal_fit(zeros, zeros))
     try:
-        radii = RADIUS * (1 + torch.arange(count).to(zeros) % 2)[:, None, None]
+        radii = RADIUS * (1 + torch.arange(count, device=zeros.device).to(zeros) % 2)[:, None, None]
         draws, missing = zeros.expand(count, -1, -1), zeros.new_ones(count, len(zeros), 1) > 0
         for attempt in range(REDRAWS):
             positions = (
