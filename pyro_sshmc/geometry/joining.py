@@ -131,18 +131,29 @@ class _Candidate:
             pieces, self.coordinates, self.basis if self.rebased.any() else None, self.reading.monomials
         )
 
+    def _multipliers(self, piece: Piece, coordinates: np.ndarray) -> float:
+        """How many functions of the other sites multiply each of these coordinates, among those that have any."""
+        keys = piece.form.slope.keys
+        scaled = keys[np.isin(keys % SPAN, coordinates) & (keys >= SPAN)]
+        return len(scaled) / max(1, len(np.unique(scaled % SPAN)))
+
+    @cached_property
+    def bilinear(self) -> bool:
+        """As an ability is, that each item multiplies by its own discrimination. It has no one scale."""
+        return any(
+            self._multipliers(piece, self.coordinates) > FEW_SCALES
+            for piece in self.pieces
+            if not self._is_prior(piece)
+        )
+
     def hides_a_scale(self, written_priors: Collection[str]) -> bool:
         """Whether a scale acts on a site from outside its prior: in a factor, or as in non-centring by hand."""
-        for piece in self.pieces:
-            if not self._is_prior(piece):
-                keys = piece.form.slope.keys
-                scaled = keys[np.isin(keys % SPAN, self._plain) & (keys >= SPAN)]
-                # An ability that each item multiplies by its own discrimination has no one scale.
-                if 0 < len(scaled) <= FEW_SCALES * len(np.unique(scaled % SPAN)):
-                    return True
-                if piece.monomials.any() and piece.name in written_priors:
-                    return True
-        return False
+        return any(
+            0 < self._multipliers(piece, self._plain) <= FEW_SCALES
+            or (piece.monomials.any() and piece.name in written_priors)
+            for piece in self.pieces
+            if not self._is_prior(piece)
+        )
 
     def centre(self) -> tuple[list[str], Form]:
         """Make the coordinates distances from the priors' centres. Return those sites, and the values' form."""
@@ -196,7 +207,11 @@ class _Candidate:
 
 
 def _join(
-    candidate: _Candidate, plan: Plan, blocks: Blocks | None, written: Collection[str]
+    candidate: _Candidate,
+    plan: Plan,
+    blocks: Blocks | None,
+    written: Collection[str],
+    earlier: Collection[str] | None,
 ) -> tuple[Joint, str] | None:
     """A joint geometry and the reason for it, or ``None`` where the site-wise one misses nothing."""
     target, reading, sites = candidate.target, candidate.reading, candidate.sites
@@ -214,7 +229,11 @@ def _join(
         # One direction within one site, as left by subtracting its mean, is no trade-off.
         if curvature.open_directions() > (len(candidate.effects) == 1):
             few = min(len(reading.coordinates[name]) for name in candidate.effects) <= FEW_LEVELS
-            allowed = min(DEAREST, max(allowed, FOR_A_FUNNEL * few, curvature.steps_saved()))
+            funnel = few and not candidate.bilinear
+            saved = curvature.steps_saved(len(candidate.effects))
+            allowed = min(DEAREST, max(allowed, FOR_A_FUNNEL * funnel, saved))
+    if earlier is not None:
+        allowed = DEAREST if set(sites) <= set(earlier) else 1.0
     if allowed <= 1:
         return None
     centred, values = ([], candidate.basis) if blocks else candidate.centre()
@@ -262,9 +281,16 @@ def _written_priors(target: Posterior, example: dict[str, Tensor]) -> list[str]:
 @torch.no_grad()
 @np.errstate(all="ignore")
 def find_joints(
-    target: Posterior, plan: Plan, excluded: Collection[str], blocks: Blocks | None
+    target: Posterior,
+    plan: Plan,
+    excluded: Collection[str],
+    blocks: Blocks | None,
+    earlier: Collection[str] | None,
 ) -> list[Joint]:
     """Join the sites for which that pays, and say so in the plan. ``blocks`` is ``None`` in the default mode.
+
+    ``earlier`` is the sites that a warm start's run had joined. Whether joining pays can turn on a few rows, and that
+    run's tuning is then worth more.
 
     Any geometry gives a valid sampler, so whatever goes wrong here only leaves sites to their own geometries.
     """
@@ -291,7 +317,9 @@ def find_joints(
     joints = []
     for sites, pieces in parts:
         try:
-            if found := _join(_Candidate(target, reading, plan, sites, pieces), plan, blocks, written):
+            if found := _join(
+                _Candidate(target, reading, plan, sites, pieces), plan, blocks, written, earlier
+            ):
                 joints.append(found[0])
                 moves = f", and it moves with {listing(sorted(found[0].inputs))}" if found[0].inputs else ""
                 plan.join(sites, "automatic mass" if blocks else "rescaled", found[1] + moves)

@@ -14,6 +14,7 @@ from pyro_sshmc.geometry.quadratic.linearity import Linearity
 from pyro_sshmc.geometry.quadratic.pieces import Piece, Term, read_term
 from pyro_sshmc.geometry.quadratic.propagation import Propagation
 from pyro_sshmc.geometry.quadratic.tape import Tape, Unreadable
+from pyro_sshmc.geometry.shapes import DiagonalGeometry
 from pyro_sshmc.model import Prior, Target
 from pyro_sshmc.model.sites import unwrap
 
@@ -72,8 +73,14 @@ class Reading:
 
         def assign(prior: Prior) -> Tensor:
             name = prior.name
-            value = tape.leaf(name, self.example[name])
             geometry = None if target.sites[name].opaque else read_geometry(prior, target.like.dtype)
+            if isinstance(geometry, DiagonalGeometry) and not (
+                name in candidates or target.sites[name].parents
+            ):
+                # Far from its prior, a length scale can make a whole site's variance underflow.
+                loc, scale = geometry
+                self.example[name] = self.example[name].clamp(loc - scale, loc + scale)
+            value = tape.leaf(name, self.example[name])
             if geometry is not None:
                 scales.update(
                     *(tape.sources[node] for node in map(tape.node, geometry[1:]) if node is not None)

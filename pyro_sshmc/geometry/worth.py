@@ -21,7 +21,7 @@ DEAR_CALLS = frozenset(
 )
 LOW_RANK = 6
 """The constant mass learns this many directions reliably, however large the model."""
-WEAK, UNCOUPLED = 1e-4, 1.3
+WEAK, UNCOUPLED, MILD = 1e-4, 1.3, 2.5
 
 
 def model_cost(reading: Reading, size: int) -> float:
@@ -96,6 +96,10 @@ class Curvature:
         """How many directions are too wide, up to a few, if the scales should turn out to be large."""
         return int((self._at_large_scales > UNCOUPLED).sum())
 
-    def steps_saved(self) -> float:
-        """The widest direction that the constant mass would leave. The point's scales are a guess, so it is hedged."""
-        return math.sqrt(self._widths(self._priors)[0] * self._at_large_scales[0])
+    def steps_saved(self, sites: int) -> float:
+        """The widest direction that the constant mass would leave. The point's scales are a guess, so it is hedged.
+
+        Several sites can be confounded whatever the data. One site's mild collinearity is not worth a factor.
+        """
+        width = self._widths(self._priors)[0]
+        return math.sqrt(width * self._at_large_scales[0]) if sites > 1 or width > MILD else 1.0

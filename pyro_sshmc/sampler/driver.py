@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_sshmc.geometry.joint import Joint
 from pyro_sshmc.geometry.plan import Plan
 from pyro_sshmc.messages import quoted, warn
 from pyro_sshmc.model import Target
@@ -26,20 +25,6 @@ _IMPORTING_PROCESS = os.getpid()
 def _is_forked() -> bool:
     child = multiprocessing.parent_process() is not None
     return os.getpid() != _IMPORTING_PROCESS or (child and multiprocessing.get_start_method(True) == "fork")
-
-
-class _Unjoined(Dynamics):
-    def _find_joints(self, marked: Sequence[str] | None) -> list[Joint]:
-        return []
-
-
-def _fitting(dynamics: Dynamics, earlier: Tuned) -> Dynamics:
-    """Whether joining sites pays can turn on a few rows, and an earlier run's tuning is then worth more."""
-    earlier.check_sites(dynamics)
-    if dynamics.plan.joined and earlier.misfit(dynamics):
-        unjoined = _Unjoined(dynamics.target, dynamics.settings)
-        return dynamics if earlier.misfit(unjoined) else unjoined
-    return dynamics
 
 
 @dataclass(eq=False)
@@ -87,8 +72,10 @@ class Driver:
             for name in ("param_mass", "hyper_mass")
             if (function := getattr(self.settings, name))
         }
-        dynamics = Dynamics(target, replace(self.settings, **masses))
+        dynamics = Dynamics(
+            target, replace(self.settings, **masses), inherited[0].joined if inherited else None
+        )
         if inherited:
-            dynamics = _fitting(dynamics, inherited[0])
+            inherited[0].check_sites(dynamics)
         self.plan, self.target = dynamics.plan, target
         return Engine(dynamics)

@@ -1,6 +1,6 @@
 """A model and settings put together as functions of memory: the code that is compiled."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -52,7 +52,8 @@ def read_target(
 class Dynamics(System):
     """Holds no state of any chain, so all chains of a process share one."""
 
-    def __init__(self, target: Target, settings: Settings) -> None:
+    def __init__(self, target: Target, settings: Settings, joined: Collection[str] | None = None) -> None:
+        """``joined`` is the sites that a warm start's run had joined."""
         self.target, self.settings = target, settings
         marked = marked_hyper(target, settings.hyper)
         chosen = parents_of(target) if marked is None else marked
@@ -65,7 +66,7 @@ class Dynamics(System):
         }
         sources = {name: argument for argument, mass in self.given.items() for name in mass.sites}
         self.plan = make_plan(target, self.hyper, settings.rescale, sources)
-        joints = self._find_joints(marked)
+        joints = self._find_joints(marked, joined)
         self.rescaling = Rescaling(target, self.plan, joints)
         if settings.rescale is False:
             for name in (name for joint in joints for name in joint.inputs):
@@ -83,7 +84,7 @@ class Dynamics(System):
     def _blocks(self, hyper: list[str]) -> dict[str, list[str]]:
         return {"param_mass": [name for name in self.target.sites if name not in hyper], "hyper_mass": hyper}
 
-    def _find_joints(self, marked: Sequence[str] | None) -> list[Joint]:
+    def _find_joints(self, marked: Sequence[str] | None, earlier: Collection[str] | None) -> list[Joint]:
         target, settings = self.target, self.settings
         whole_model = settings.rescale is False or (settings.rescale is True and not self.given)
         if not (isinstance(target, Posterior) and settings.adapt_mass_matrix and whole_model):
@@ -92,7 +93,7 @@ class Dynamics(System):
         parents = parents_of(target)
         effects = [name for name in marked or () if target.sites[name].parents and name not in parents]
         blocks = None if settings.rescale else Blocks(self.hyper, may_grow=marked is None and not self.given)
-        return find_joints(target, self.plan, self.hyper if self.given else effects, blocks)
+        return find_joints(target, self.plan, self.hyper if self.given else effects, blocks, earlier)
 
     def _choose_transition(self, masses: list[BlockMass]) -> NoUTurn | Metropolis:
         settings = self.settings

@@ -37,6 +37,7 @@ class Tuned(NamedTuple):
     """Unconstrained, in the order of a draw."""
     moving: frozenset[str]
     treatments: dict[str, tuple[str, str | None, bool]]
+    joined: frozenset[str]
     blocks: list[list[str]]
     """The sites that each constant mass covers."""
     arrays: dict[str, np.ndarray]
@@ -54,6 +55,7 @@ class Tuned(NamedTuple):
             {name: tuple(shape) for name, shape in target.layout.shapes.items()},
             frozenset(name for name, site in target.sites.items() if site.moving_support),
             _treatments(dynamics),
+            dynamics.rescaling.joined,
             [layout.names for layout in dynamics.transition.layouts],
             {name: tensor.detach().cpu().numpy().copy() for name, tensor in own.items()},
         )
@@ -111,7 +113,9 @@ class Tuned(NamedTuple):
 
     def misfit(self, dynamics: Dynamics) -> str | None:
         """Why the tuning means nothing to these dynamics of the same sites, if so."""
-        if names := [name for name, now in _treatments(dynamics).items() if now != self.treatments[name]]:
+        regrouped = self.joined ^ dynamics.rescaling.joined
+        treatments = _treatments(dynamics).items()
+        if names := [name for name, now in treatments if now != self.treatments[name] or name in regrouped]:
             return f"site {quoted(names, 3)} is treated otherwise (see kernel.site_plan)"
         if self.blocks != [layout.names for layout in dynamics.transition.layouts] or list(
             self.shapes

@@ -219,6 +219,23 @@ def test_one_centred_effect_keeps_the_cheaper_geometry():
     assert dynamics_of(normal(predictor), rescale=False).plan.joined == (("mu", "a"),)
 
 
+def test_so_do_abilities_that_each_item_multiplies():
+    def predictor():
+        difficulty, ability = effects("b", 0.0, scale("kappa"), 6), effects("a", 0.0, scale("tau"), 10)
+        slopes = pyro.sample("slopes", dist.LogNormal(ZERO.expand(6), 0.5).to_event(1))
+        return (slopes * (ability[:, None] - difficulty)).flatten()
+
+    assert not dynamics_of(poisson(predictor)).plan.joined
+
+
+def test_a_basis_is_joined_where_its_variances_would_underflow_far_from_their_prior():
+    def predictor():
+        length = pyro.sample("length", dist.LogNormal(ZERO - 4, 0.5))
+        return BASIS @ effects("weights", 0.0, (-((5 * length * torch.arange(8)) ** 2)).exp(), 8)
+
+    assert dynamics_of(normal(predictor)).plan.joined == (("weights",),)
+
+
 @pytest.mark.parametrize("rescale", [True, False])
 def test_a_marked_site_is_joined_only_if_it_is_a_location(rescale):
     hyper = ["mu", "tau", "kappa", "noise"]

@@ -110,7 +110,7 @@ def test_a_warm_start_passes_between_chain_methods(long_run, warmup_steps):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_warm_start_joins_no_sites_that_its_run_left_apart():
+def test_a_warm_start_joins_the_sites_that_its_run_joined():
     def model(rows, columns):
         row, column = (
             pyro.sample(
@@ -127,11 +127,12 @@ def test_a_warm_start_joins_no_sites_that_its_run_left_apart():
 
     short = {"kernel": eager(model), "chain_method": "sequential"}
     crossed = torch.cartesian_prod(torch.arange(4), torch.arange(4)).T
-    assert run(1, 0, 1, data=crossed, **short).kernel.driver.plan.joined
+    joined = run(1, 0, 1, data=crossed, **short)
     with pytest.MonkeyPatch.context() as patch:  # As on data for which it does not pay.
-        patch.setattr("pyro_sshmc.sampler.dynamics.find_joints", lambda *_: [])
-        first = run(1, 0, 1, data=crossed, **short)
-    assert not run(1, 0, 1, data=crossed, warm_start=first, **short).kernel.driver.plan.joined
+        patch.setattr("pyro_sshmc.geometry.joining.FOR_A_FUNNEL", 1.0)
+        assert run(1, 0, 1, data=crossed, warm_start=joined, **short).kernel.driver.plan.joined
+        apart = run(1, 0, 1, data=crossed, **short)
+    assert not run(1, 0, 1, data=crossed, warm_start=apart, **short).kernel.driver.plan.joined
 
 
 def test_a_warm_start_from_other_sites_is_refused(unbroken):
