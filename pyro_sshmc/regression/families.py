@@ -15,6 +15,7 @@ from scipy import special
 from torch import Tensor
 from torch.nn.functional import pad
 
+from pyro_sshmc.distributions.negative_binomial import LogMeanNegativeBinomial
 from pyro_sshmc.distributions.ordinal import OrderedProbit
 from pyro_sshmc.messages import listing, quoted, suggestion, warn
 from pyro_sshmc.regression.rows import Reader
@@ -287,8 +288,7 @@ class NegativeBinomial(Poisson):
         return (super().sigma(sites).square().expm1() + sites["dispersion"].square()).log1p().sqrt()
 
     def distribution(self, linear: Tensor, sites: Sites, trials: Tensor) -> dist.TorchDistribution:
-        shape = sites["dispersion"][..., None] ** -2
-        return dist.NegativeBinomial(shape, logits=linear - shape.log())
+        return LogMeanNegativeBinomial(linear, sites["dispersion"][..., None] ** -2)
 
     def draw(self, linear: Tensor, sites: Sites, trials: Tensor, rng: np.random.Generator) -> np.ndarray:
         shape = sites["dispersion"][..., None].numpy() ** -2
