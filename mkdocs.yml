@@ -27,6 +27,7 @@ nav:
   - stein.md
   - ordinal.md
   - regression.md
+  - multilevel.md
   - formulas.md
   - tables.md
   - Benchmarks:

@@ -147,6 +147,8 @@ class R2GLMFit(Results):
         def predict(values: Tensor, sites: Sites) -> Tensor:
             if noise:
                 return torch.from_numpy(family.draw(values, sites, rows.trials.cpu(), rng)).double()
+            if linear and family.name == "ordinal":  # Its intercept is reported as part of the cutpoints.
+                return values - self.model.coefficients(sites)[0][:, None]
             return values if linear else family.mean(values, sites)
 
         return self._deliver(self._over_draws(predict, rows, prior, rng), rows, new_data)

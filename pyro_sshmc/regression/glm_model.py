@@ -156,17 +156,20 @@ class Model:
                 extended[effects.name] = torch.cat([sites[effects.name], new], 1)
         return extended
 
+    def coefficients(self, sites: Sites) -> tuple[Tensor, Tensor]:
+        """The intercept and the coefficients, in the units of the data."""
+        family, (means, spreads) = self.family, self.scaling
+        standard = sites.get("coefficients", sites["variances"][..., :0])
+        values = family.unit * standard / spreads
+        return family.centre + family.unit * sites["intercept"] - values @ means, values
+
     def report(self, sites: Sites) -> Iterator[tuple[str, Tensor]]:
         """Each quantity in the units of the data. A group effect has a last dimension for its levels."""
-        family, (means, spreads) = self.family, self.scaling
-        intercept, coefficients = family.centre + family.unit * sites["intercept"], {}
-        if "coefficients" in sites:
-            values = family.unit * sites["coefficients"] / spreads
-            intercept, coefficients = intercept - values @ means, dict(enumerate(values.unbind(-1)))
+        family, (intercept, coefficients) = self.family, self.coefficients(sites)
         before, after = family.report(intercept, sites)
         total = sites["variances"].sum(-1)
         yield from before.items()
-        yield from ((self.terms[position], values) for position, values in coefficients.items())
+        yield from zip(self.terms, coefficients.unbind(-1), strict=False)
         yield "R2", total / (family.sigma(sites).square() + total)
         yield from after.items()
         groups = [

@@ -212,7 +212,7 @@ class Results(ABC):
         by_row = ("observed_data", "log_likelihood", "posterior_predictive", "prior_predictive")
         dims: dict[Any, list[str]] = {(group, outcome): ["observation"] for group in by_row}
         coords: dict[str, np.ndarray] = {"observation": np.flatnonzero(self._reader.rows.used)}
-        owners = {}
+        owners: dict[str, str] = {}
         for name, labelled in self._labelled.items():
             dims[name], coords[labelled.dimension] = (
                 [labelled.dimension],
