@@ -79,7 +79,7 @@ def ranks_of(truth, fit, rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("family", nargs="?", choices=list(OPTIONS), help="by default, both")
-    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--replicates", type=int, default=200)
     options, draws = parser.parse_args(), 500
     for family in [options.family] if options.family else OPTIONS:
         rng, ranks, divergences = np.random.default_rng(0), [], 0
