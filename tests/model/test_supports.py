@@ -99,20 +99,26 @@ def shifted(base, shift):
 
 @pytest.mark.filterwarnings("ignore:.*diverged")
 def test_a_transformed_distribution_keeps_the_bounds_of_its_base():
-    """Torch declares the whole line for y and x, and their densities grow past the bound."""
+    """Torch declares the whole line for y and x, and their densities grow past the bound.
 
-    def model():
+    Each has a model of its own, since a chain between two walls mixes too slowly for its errors to be estimated.
+    """
+
+    def observed():
         start = pyro.sample("start", dist.Normal(reals(0.0), 1.0))
         pyro.sample("y", shifted(dist.Exponential(reals(0.25)).expand([4]).to_event(1), start), obs=Y)
-        pyro.sample("x", shifted(shifted(dist.Exponential(reals(1.0)), 2.0), -1.0))
         logarithm = dist.transforms.ExpTransform().inv
         pyro.sample("exact", dist.TransformedDistribution(dist.Gamma(reals(9.0), 1.0), logarithm))
 
-    mcmc = run(model, draws=4000)
-    samples, grid = mcmc.get_samples(), torch.linspace(-6, 0.5, 2000, dtype=torch.float64)
+    def latent():
+        pyro.sample("x", shifted(shifted(dist.Exponential(reals(1.0)), 2.0), -1.0))
+
+    mcmc, grid = run(observed, draws=8000), torch.linspace(-6, 0.5, 2000, dtype=torch.float64)
     assert mcmc.kernel.compiled
-    assert_matches_grid(samples["start"], grid, grid - grid**2 / 2)
-    assert_moments(samples["x"], 2.0, 1.0)
+    assert_matches_grid(mcmc.get_samples()["start"], grid, grid - grid**2 / 2)
+    assert "'exact' declares" not in diagnose(mcmc).problems["divergences"]
+    mcmc = run(latent, draws=8000)
+    assert_moments(mcmc.get_samples()["x"], 2.0, 1.0)
     assert "TransformedDistribution of 'x' declares" in diagnose(mcmc).problems["divergences"]
 
 

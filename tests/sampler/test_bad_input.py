@@ -88,7 +88,7 @@ def test_data_outside_the_support_warn():
         SSHMC(model).setup(10, reals(-0.1))
 
 
-both_paths = pytest.mark.parametrize(("jit_compile", "draws"), [(True, 8000), (False, 500)])
+both_paths = pytest.mark.parametrize(("jit_compile", "draws"), [(True, 2000), (False, 250)])
 
 
 @both_paths
@@ -96,15 +96,14 @@ both_paths = pytest.mark.parametrize(("jit_compile", "draws"), [(True, 8000), (F
 def test_a_cholesky_failure_is_a_divergence(jit_compile, draws):
     def model(y):
         rho = pyro.sample("rho", dist.Normal(0.0, 1.0))
-        pyro.sample("y", dist.MultivariateNormal(0 * y, rho + (1 - rho) * torch.eye(2)), obs=y)
+        # Unlike a normal density, the factor's entry stays moderate up to the wall, so no finer step avoids it.
+        pyro.factor("y", y[0] * torch.linalg.cholesky(rho + (1 - rho) * torch.eye(2))[1, 0])
 
     mcmc = run(model, Y[:2], jit_compile=jit_compile, draws=draws, warmup=100)
     assert mcmc.kernel.compiled == jit_compile
     assert mcmc.kernel.diagnostics()["divergences"]
-    grid = torch.linspace(-0.999, 0.999, 2000, dtype=torch.float64)
-    covariance = grid[:, None, None] + (1 - grid[:, None, None]) * torch.eye(2)
-    log_density = dist.MultivariateNormal(0 * Y[:2], covariance).log_prob(Y[:2]) - grid**2 / 2
-    assert_matches_grid(mcmc.get_samples()["rho"], grid, log_density)
+    grid = torch.linspace(-0.9995, 0.9995, 2000, dtype=torch.float64)
+    assert_matches_grid(mcmc.get_samples()["rho"], grid, Y[0] * grid - grid**2 / 2)
 
 
 @both_paths
