@@ -1,6 +1,7 @@
 """Simulation-based calibration (Talts et al. 2018) of both modes, on Poisson counts with group effects."""
 
 import argparse
+from itertools import product
 
 import pyro
 import pyro.distributions as dist
@@ -29,11 +30,15 @@ def quantities(mu, log_tau, theta, counts):
     return {"mu": mu, "tau": log_tau, "theta[0]": theta[..., 0], "log likelihood": likelihood}
 
 
-def calibrate(rescale, replications, seed):
+def calibrate(rescale, acceptance, replications, seed):
     """For each quantity, the p-value of a χ² test that the true value's rank among the draws is uniform."""
     pyro.set_rng_seed(seed)
     counts = torch.zeros(GROUPS, dtype=torch.float64)
-    dynamics = SSHMC(model, rescale=rescale).driver.engine((counts,), {}, None).dynamics
+    dynamics = (
+        SSHMC(model, rescale=rescale, target_accept_prob=acceptance)
+        .driver.engine((counts,), {}, None)
+        .dynamics
+    )
     ranks = {}
     for replication in range(replications):
         truth = pyro.poutine.trace(pyro.poutine.uncondition(model)).get_trace(counts).nodes
@@ -56,12 +61,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=500)
     options = parser.parse_args()
-    results = {rescale: calibrate(rescale, options.replications, seed=1) for rescale in (True, False)}
-    print(
-        markdown_table(
-            ["rescale", *results[True]], [[str(key), *row.values()] for key, row in results.items()]
-        )
-    )
+    settings = list(product((True, False), (0.8, 0.5)))
+    results = [calibrate(*each, options.replications, seed=1) for each in settings]
+    rows = [
+        [str(rescale), acceptance, *row.values()]
+        for (rescale, acceptance), row in zip(settings, results, strict=True)
+    ]
+    print(markdown_table(["rescale", "target_accept_prob", *results[0]], rows))
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ METHOD = f"""\
   RMHMC within Gibbs is the same on the funnel. Elsewhere its metrics also depend on the block that moves,
   which needs the dearer, implicit, generalised leapfrog.
 - The fused row has the masses and the Hamiltonian of SSHMC as published, with this package's integrator.
-- The default rescales the parameters and runs NUTS. It is not the paper's algorithm.
+- Only the default redoes rough steps. It rescales the parameters and runs NUTS. It is not the paper's algorithm.
 - Errors are in posterior standard deviations: the root mean square over runs, for the worst hyperparameter.\
 """
 

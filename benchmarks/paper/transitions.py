@@ -46,7 +46,10 @@ class Joint:
     def __call__(self, memory: Memory, noise: Tensor, stream: Stream) -> Statistics:
         steps = flow.host(memory.scratch.steps[0])
         transition = Metropolis(self.inner.density, self.inner.masses, self.integrator, steps, STEP_JITTER)
-        return transition(memory._replace(scratch=memory.scratch.own), noise, stream)
+        # The paper redoes no rough trajectory, and nor does the kernel while it adapts.
+        step = memory.tuning.step_size._replace(adapting=torch.ones_like(memory.tuning.step_size.adapting))
+        own = memory._replace(scratch=memory.scratch.own, tuning=memory.tuning._replace(step_size=step))
+        return transition(own, noise, stream)
 
 
 class Uncoupled(Hamiltonian):

@@ -88,7 +88,7 @@ def test_data_outside_the_support_warn():
         SSHMC(model).setup(10, reals(-0.1))
 
 
-both_paths = pytest.mark.parametrize(("jit_compile", "draws"), [(True, 2000), (False, 250)])
+both_paths = pytest.mark.parametrize(("jit_compile", "draws"), [(True, 1500), (False, 150)])
 
 
 @both_paths

@@ -227,4 +227,5 @@ def test_effects_follow_a_noise_scale_that_the_data_barely_fix():
 
 @both_modes
 def test_simulation_based_calibration(rescale):
-    assert min(calibrate(rescale, replications=60, seed=0).values()) > 0.001
+    """The step is made long, so that rough steps are redone."""
+    assert min(calibrate(rescale, 0.5, replications=60, seed=0).values()) > 0.001
