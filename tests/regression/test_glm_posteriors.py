@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from benchmarks.regression_glm_calibration import OPTIONS, SIZES, ranks_of, replicate
 from pyro_sshmc.examples import load_dataset
@@ -16,6 +16,15 @@ from tests.regression.support import chain_error
 LME4 = json.loads((Path(__file__).parent / "lme4.json").read_text())["fits"]
 SHORT = {"num_samples": 1000, "num_chains": 1, "warmup_steps": 300}
 short_chains = pytest.mark.filterwarnings("ignore::pyro_sshmc.ConvergenceWarning")
+
+
+def assert_same_means(draws, proposals, log_weight):
+    """One chain against importance sampling, which must be precise enough to tell."""
+    weight = special.softmax(log_weight)
+    expected = weight @ proposals
+    error = np.hypot(np.sqrt(weight**2 @ (proposals - expected) ** 2), chain_error(draws, 1))
+    assert (error < 0.15 * draws.std()).all()
+    assert (np.abs(draws.mean() - expected) < 4 * error).all()
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -79,15 +88,41 @@ def test_varying_slopes_match_the_prior_weighted_by_the_exact_marginal_likelihoo
     log_det += np.linalg.slogdet(precision)[1] + np.log(variances).sum(1)
     log_weight = -(log_det + gram[:, 3, 3] - (beta * gram[:, :3, 3]).sum(1)) / 2
     log_weight += stats.expon(scale=options["residual_scale"]).logpdf(sigma) - proposal.logpdf(sigma)
-    weight = np.exp(log_weight - log_weight.max())
-    weight /= weight.sum()
     slopes = beta[:, 1:] / table[["x", "z"]].std().to_numpy()
     exact = pd.DataFrame({"R2": r2, "sigma": sigma, "sd(x|g)": scales[:, 3] / table.x.std()})
     exact = exact.assign(Intercept=mean + beta[:, 0] - slopes @ table[["x", "z"]].mean(), x=slopes[:, 0])
-    draws, expected = fit.draws[exact.columns], weight @ exact
-    error = np.hypot(np.sqrt(weight**2 @ (exact - expected) ** 2), chain_error(draws, 1))
-    assert (error < 0.15 * draws.std()).all()
-    assert (np.abs(draws.mean() - expected) < 4 * error).all()
+    assert_same_means(fit.draws[exact.columns], exact, log_weight)
+
+
+@short_chains
+def test_counts_match_the_prior_weighted_by_quadrature_over_the_groups():
+    table, _, fit = replicate("poisson", np.random.default_rng(0), **SHORT | {"num_samples": 4000})
+    rng, size, options = np.random.default_rng(1), 30_000, OPTIONS["poisson"]
+    # The draws shape the proposal of the coefficients, and the weights take that out again.
+    fixed, predictors = fit.draws[["Intercept", "x", "z"]], table[["x", "z"]]
+    proposal = stats.multivariate_t(fixed.mean(), fixed.cov(), df=5)
+    beta, r2 = proposal.rvs(size, random_state=rng), rng.beta(2.4, 3.6, size)
+    scales = options["residual_scale"] * np.sqrt((r2 / (1 - r2))[:, None] * rng.dirichlet([0.5] * 3, size))
+    linear, levels = beta[:, :1] + beta[:, 1:] @ predictors.to_numpy().T, np.eye(len(SIZES))[table.g]
+    count, rate = table.y.to_numpy() @ levels, np.exp(linear) * table.t.to_numpy() @ levels
+    precision, mode = scales[:, 2:] ** -2, np.log((count + 0.5) / rate)
+    for _ in range(10):
+        curvature = rate * np.exp(mode) + precision
+        mode += (count - rate * np.exp(mode) - precision * mode) / curvature
+    terms = []
+    for node, weight in zip(*special.roots_hermitenorm(9), strict=True):
+        effect = mode + node / np.sqrt(curvature)
+        terms.append(
+            np.log(weight) + count * effect - rate * np.exp(effect) + (node**2 - precision * effect**2) / 2
+        )
+    log_weight = (special.logsumexp(terms, 0) + np.log(precision / curvature) / 2).sum(1)
+    log_weight += linear @ table.y.to_numpy() - proposal.logpdf(beta)
+    log_weight += stats.norm.logpdf(linear.mean(1), *options["intercept_prior"])
+    log_weight += stats.norm.logpdf(beta[:, 1:] * predictors.std().to_numpy(), 0, scales[:, :2]).sum(1)
+    exact = pd.DataFrame(beta, columns=fixed.columns).assign(**{"R2": r2, "sd(1|g)": scales[:, 2]})
+    draws = fit.draws[exact.columns]
+    assert_same_means(draws, exact, log_weight)
+    assert_same_means((draws - draws.mean()).abs(), (exact - draws.mean()).abs(), log_weight)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
