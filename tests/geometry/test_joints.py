@@ -219,7 +219,20 @@ def test_one_centred_effect_keeps_the_cheaper_geometry():
     assert dynamics_of(normal(predictor), rescale=False).plan.joined == (("mu", "a"),)
 
 
-def test_so_do_abilities_that_each_item_multiplies():
+@pytest.mark.parametrize("by_logits", [True, False])
+def test_the_effects_do_not_follow_a_negative_binomials_shape(by_logits):
+    """The shape is in the logits, but leaves the mean count as it is."""
+
+    def model(y):
+        shape, mean = scale("shape"), crossed()
+        odds = {"logits": mean - shape.log()} if by_logits else {"probs": mean.exp() / (mean.exp() + shape)}
+        pyro.sample("y", dist.NegativeBinomial(shape, **odds).to_event(1), obs=y.exp().round())
+
+    (joint,) = dynamics_of(model).rescaling.joints
+    assert joint.inputs == {"tau", "kappa"}
+
+
+def test_abilities_that_each_item_multiplies_are_not_joined():
     def predictor():
         difficulty, ability = effects("b", 0.0, scale("kappa"), 6), effects("a", 0.0, scale("tau"), 10)
         slopes = pyro.sample("slopes", dist.LogNormal(ZERO.expand(6), 0.5).to_event(1))

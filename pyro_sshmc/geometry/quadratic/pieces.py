@@ -15,7 +15,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from pyro_sshmc.geometry.quadratic.forms import Evaluator, Form, Monomials
+from pyro_sshmc.geometry.quadratic.forms import SPAN, Evaluator, Form, Monomials
 from pyro_sshmc.geometry.quadratic.jacobians import agree, find_matrix, flat, is_affine, scatter_of, shaped
 from pyro_sshmc.geometry.quadratic.linearity import PRODUCTS, REFUSALS
 from pyro_sshmc.geometry.quadratic.tape import Tape
@@ -86,13 +86,17 @@ class Piece:
 
 
 class _Secant:
-    """Fits the rows of one predictor, so that the factor's gradient has the right mean and mean slope."""
+    """Fits the rows of one predictor, so that the factor's gradient has the right mean and mean slope.
+
+    The factor is of the predictor less ``offset``.
+    """
 
     def __init__(
-        self, term: Term, predictor: int, by_row: np.ndarray, monomials: Monomials, like: Tensor
+        self, term: Term, predictor: int, by_row: np.ndarray, offset: Form, monomials: Monomials, like: Tensor
     ) -> None:
         self._term, self._predictor = term, predictor
-        distinct, self._rows = np.unique(by_row, return_inverse=True)
+        distinct, places = np.unique(np.concatenate([by_row, offset.keys // SPAN]), return_inverse=True)
+        self._rows, self._offset = places[: len(by_row)], (offset.matrix, places[len(by_row) :])
         self._multipliers = Evaluator(monomials, distinct, like)
 
     def __call__(self, draws: dict[str, Tensor]) -> tuple[sparse.csr_array, np.ndarray]:
@@ -119,7 +123,8 @@ class _Secant:
                 gradient = flat(torch.autograd.grad(total.sum(), moved)[0]).reshape(points.shape)
             gradients.append(gradient / flat(multipliers).reshape(count, -1)[:, self._rows])
         weights = np.nan_to_num(((gradients[0] - gradients[1]) / (2 * step)).mean(0), posinf=0).clip(0)
-        pull = (gradients[0] + gradients[1]).mean(0) / 2 + weights * points.mean(0)
+        offset = self._offset[0] @ flat(multipliers).reshape(count, -1).mean(0)[self._offset[1]]
+        pull = (gradients[0] + gradients[1]).mean(0) / 2 + weights * (points.mean(0) - offset)
         return sparse.diags_array(weights, format="csr"), np.nan_to_num(pull, posinf=0, neginf=0)
 
 
@@ -160,6 +165,22 @@ def _only_falls(gradient: Callable[[np.ndarray], np.ndarray], point: np.ndarray)
     return not (np.diff(slopes, axis=0) > 1e-6 * (1 + np.abs(slopes[1:]))).any()
 
 
+def _reshaping_offsets(
+    term: Term, form: Form, points: Sequence[Mapping[int, Tensor]], point: np.ndarray, monomials: Monomials
+) -> np.ndarray:
+    """The form's offsets that move with a site which also changes the term's shape.
+
+    A negative binomial's logits hold −log(shape), and the data's mode moves with that. So the predictor must not.
+    """
+    tape, like, before = term.tape, points[0][term.node].new_empty(0), term.gradient(points[0], point)
+    moving = np.isin(form.keys, form.offset.keys) & (form.keys >= SPAN)
+    shaping: set[str] = set()
+    for node in term.others if moving.any() else ():
+        if not agree(before, term.gradient({**points[0], node: points[1][node]}, point)):
+            shaping |= tape.sources[node]
+    return moving & bool(shaping and shaping & Evaluator(monomials, form.keys[moving] // SPAN, like).sites)
+
+
 def read_term(
     name: str,
     term: Term,
@@ -195,7 +216,13 @@ def read_term(
             ):
                 piece.weights, piece.pull = sparse.csr_array((len(piece.monomials),) * 2), here[rows]
         if piece.weights is None:
-            piece.fit = _Secant(term, node, piece.monomials, monomials, values[node].new_empty(0))
+            form, like = piece.form, values[node].new_empty(0)
+            held = _reshaping_offsets(term, form, points, point, monomials)
+            piece.form = form.only(~held)
+            # A multiplier that leaves a part of the change unexplained may cancel against that part.
+            if held.any() or not agree(here[rows], elsewhere[rows]):
+                piece.monomials = 0 * piece.monomials
+            piece.fit = _Secant(term, node, piece.monomials, form.only(held), monomials, like)
             piece.concave = len(term.predictors) == 1 and _only_falls(gradient, point)
         pieces.append(piece)
     return pieces

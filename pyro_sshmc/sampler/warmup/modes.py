@@ -23,6 +23,8 @@ NEGLIGIBLE = math.log(1000)
 """The log ratio of masses past which a chain is moved. Below it, chains are left to disagree."""
 ITERATIONS, MOST_STARTS, FEWEST_STARTS, MOST_COORDINATES = 80, 32, 3, 1500
 """A search descends from as many starts as fit in that many coordinates."""
+SMALL_MODEL = 40
+"""A larger model's descents get half the iterations. Few of them would arrive in all."""
 GRADIENTS_A_TRANSITION = 2.5
 """What a round of descents may cost, for each transition of warm-up."""
 DISTINCT, MOST_RIVALS = 0.5, 3
@@ -143,11 +145,12 @@ def look_around(
         return found.potential.cpu().numpy(), found.gradient.cpu().numpy() * unit
 
     rounds: list[Minima] = []
+    iterations = ITERATIONS if current.position.shape[-1] <= SMALL_MODEL else ITERATIONS // 2
     for _ in range(MOST_ROUNDS):
         starts = dispersed(system, memory, prober, generator, count)
         if not rounds:
             starts[0] = current.position
-        found = descend(objective, in_double(starts).cpu().numpy() / unit, ITERATIONS)
+        found = descend(objective, in_double(starts).cpu().numpy() / unit, iterations)
         rounds.append(found._replace(points=found.points * unit))
         minima = Minima(*map(np.concatenate, zip(*rounds, strict=True)))
         if not _is_rugged(minima):
