@@ -135,7 +135,7 @@ class Judge(NamedTuple):
         if differs:
             return (
                 f"compiled and eager results differ by {float(error):.3g} in the log density: the model has "
-                "changed since it was recorded, or hides a computation from torch"
+                "changed since it was recorded, hides a computation from torch, or loses its digits to rounding there"
             )
         return None
 

@@ -59,6 +59,13 @@ def _follow_anchors(rescaling: Rescaling, window: Sample, prober: Prober) -> Fit
     return fit
 
 
+def _has_local_scales(rescaling: Rescaling, name: str) -> bool:
+    """Then the fit decides how each coordinate leaves zero, far from the draws that it was fitted to."""
+    shapes, parents = rescaling.target.layout.shapes, rescaling.target.sites[name].parents
+    local = any(shapes[parent].numel() >= shapes[name].numel() > 1 for parent in parents)
+    return local and name in rescaling.rescaled and name not in rescaling.blocked
+
+
 def _complete(rescaling: Rescaling, fit: Fit, values: Tensor, slopes: Tensor) -> Fit:
     """Add the curvature and the pull. They are not finite where a chain has not moved. This uses up the slopes."""
     layout, chains = rescaling.target.layout, values.shape[1:2]
@@ -75,7 +82,7 @@ def _complete(rescaling: Rescaling, fit: Fit, values: Tensor, slopes: Tensor) ->
     correlation = (-slopes * (values - values.mean(0))).mean(0) / (widths * steepness)
     trust = correlation.nan_to_num(1.0).clamp(0, 1)
     for name, own in zip(layout.names, trust.split(layout.sizes, -1), strict=True):
-        if name in rescaling.rescaled and name not in rescaling.blocked:
+        if _has_local_scales(rescaling, name):
             own.copy_(own.square().where(own.mean(-1, keepdim=True) < LINEAR_ENOUGH, 1.0))
         else:
             own.fill_(1.0)
