@@ -22,6 +22,8 @@ DEAR_CALLS = frozenset(
 LOW_RANK = 6
 """The constant mass learns this many directions reliably, however large the model."""
 WEAK, UNCOUPLED, MILD = 1e-4, 1.3, 2.5
+REALISED = 0.5
+"""The share of a width that is saved in steps, since the scales need long trajectories in any geometry."""
 
 
 def model_cost(reading: Reading, size: int) -> float:
@@ -102,4 +104,4 @@ class Curvature:
         Several sites can be confounded whatever the data. One site's mild collinearity is not worth a factor.
         """
         width = self._widths(self._priors)[0]
-        return math.sqrt(width * self._at_large_scales[0]) if sites > 1 or width > MILD else 1.0
+        return REALISED * math.sqrt(width * self._at_large_scales[0]) if sites > 1 or width > MILD else 1.0

@@ -40,15 +40,17 @@ def _follow_anchors(rescaling: Rescaling, window: Sample, prober: Prober) -> Fit
     fit = rescaling.diagonal_fit(zeros, zeros)
     if len(window.draw) < FEWEST_FOR_DIRECTIONS or not rescaling.anchors.size:
         return fit
-    base, fitted = probed(window), layout.mask(rescaling.fitted)
+    base = probed(window)
     before = prober.survey(base).gradient
     for row, coordinate in enumerate(layout.mask(rescaling.anchors.names).nonzero()[:, 0].tolist()):
         anchor, draws = window.draw[..., coordinate], base.draw.clone()
         nudge = PROBE_LENGTH * spread(anchor)
         draws[..., coordinate] += nudge
-        change = (prober.survey(prober.locate(draws)).gradient - before) * fitted
+        change = prober.survey(prober.locate(draws)).gradient - before
         tables = (table.split(layout.sizes, -1) for table in (before, change, fit.coupling[:, row]))
         for column, (old, extra, coupling) in enumerate(zip(*tables, strict=True)):
+            if layout.names[column] not in rescaling.fitted:
+                continue
             overlap = (old * extra).sum((0, 2))
             factor = overlap / old.square().sum((0, 2))
             scales = factor * overlap > PURE_SCALING * extra.square().sum((0, 2))
