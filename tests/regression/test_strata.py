@@ -39,10 +39,9 @@ def test_matches_separate_exact_fits_reweighted_by_the_hierarchy(fit):
 
 
 def test_calibration_recovers_what_it_simulates():
-    # Strata share only the prior of R², so their ranks are pooled. The test above checks what they share.
-    ranks = calibrate(5, 3, num_samples=200, num_chains=1, warmup_steps=200)[0]
-    for name in ("R2[", "sigma[", "Intercept[", "x0["):
-        assert stats.kstest(ranks.filter(like=name).to_numpy().ravel(), "uniform").pvalue > 0.01 / 4
+    ranks, errors, _ = calibrate(20, 3, num_samples=200, num_chains=1, warmup_steps=200)
+    assert stats.kstest(ranks, "uniform").pvalue.min() > 0.01 / ranks.shape[1]
+    assert errors["pooled"].pow(2).mean() < errors["separate"].pow(2).mean()
 
 
 def test_predictions_use_each_rows_stratum(fit):
