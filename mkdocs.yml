@@ -32,6 +32,7 @@ nav:
   - tables.md
   - Benchmarks:
       - benchmarks.md
+      - benchmarks-posteriordb.md
       - benchmarks-peers.md
       - paper.md
       - benchmarks-runs.md
