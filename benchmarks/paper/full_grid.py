@@ -16,18 +16,21 @@ SAMPLERS = {
 }
 """Each one's row, steps and transitions of warm-up. Pilots would take hours here."""
 DRAWS_A_CALL = 5
+LEAD_IN = 40
+"""Transitions of the default mode, which give the start. Either sampler would spend its time getting there."""
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sampler", choices=SAMPLERS)
-    parser.add_argument("--minutes", type=float, default=15, help="with warm-up (%(default)s)")
+    parser.add_argument("--minutes", type=float, default=19, help="with warm-up (%(default)s)")
     parser.add_argument("--side", type=int, default=32)
     options = parser.parse_args()
     torch.set_num_threads(1)
     experiment, (row, steps, warmup) = experiments.cox_process(options.side), SAMPLERS[options.sampler]
     deadline, engine = time.process_time() + 60 * options.minutes, engine_of(experiment, row)
-    chain, runs = warmed_up(engine, warmup, steps, [0], calibrate=False), []
+    lead = warmed_up(engine_of(experiment, experiments.DEFAULT), LEAD_IN, None, [1])
+    chain, runs = warmed_up(engine, warmup, steps, [0], lead.memory.current.draw[0]), []
     while time.process_time() < deadline or len(runs) < 2:
         runs.append(sample(engine, chain, DRAWS_A_CALL))
     draws = {name: torch.cat([run.draws[name] for run in runs], 1) for name in experiment.example.hyper}

@@ -57,14 +57,14 @@ def _set_steps(chain: Chains, steps: Steps) -> None:
 
 
 def warmed_up(
-    engine: Engine, warmup: int, steps: Steps | None, seed: Sequence[int], calibrate: bool = True
+    engine: Engine, warmup: int, steps: Steps | None, seed: Sequence[int], start: Tensor | None = None
 ) -> Chains:
-    chain = Chains(engine, warmup, seed, [None])
+    chain = Chains(engine, warmup, seed, [start])
     if steps:
         _set_steps(chain, steps)
     while chain.iteration < warmup:
         chain.advance(warmup)
-    if steps and calibrate:
+    if steps:
         _calibrate(engine, chain, max(FEWEST_PILOT_DRAWS, warmup // len(CALIBRATION_GAINS)))
     return chain
 

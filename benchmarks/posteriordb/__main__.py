@@ -8,7 +8,7 @@ from statistics import median
 
 from benchmarks.fresh import ROOT, in_fresh_process
 from benchmarks.measures import figure, markdown_table
-from benchmarks.posteriordb.cases import CASES
+from benchmarks.posteriordb.cases import ANSWERS, CASES
 
 MODES = {
     "default": {},
@@ -66,9 +66,10 @@ def table(results):
             if None in own:
                 rows.append([label, len(own), "stopped", *[None] * 7])
                 continue
+            right = "no" if any(run["wrong"] for run in own) else "yes"
             rows.append(
                 [
-                    *(label, len(own), "no" if any(run["wrong"] for run in own) else "yes"),
+                    *(label, len(own), right if ANSWERS.get(case) else None),
                     *(min(run["ess"] for run in own), f"{max(run['r_hat'] for run in own):.3f}"),
                     *(100 * max(run["divergent"] for run in own), 1000 * _rate(own, "gradients")),
                     median(run["seconds"] for run in own),

@@ -13,6 +13,7 @@ import torch
 from benchmarks.posteriordb import general, hierarchical
 
 MOST_ERRORS, MOST_SD_CHANGE = 4.5, 0.25
+ANSWERS = json.loads(Path(__file__).with_name("answers.json").read_text())
 
 
 def crossed(first, second, y):
@@ -52,9 +53,7 @@ def judge(name, draws, seconds, gradients, divergences):
     tables = [np.asarray(site).reshape(*site.shape[:2], -1) for site in draws.values()]
     columns = [column for table in tables for column in np.moveaxis(table, -1, 0) if np.ptp(column) > 1e-12]
     wrong = []
-    for quantity, truth in (
-        json.loads(Path(__file__).with_name("answers.json").read_text()).get(name, {}).items()
-    ):
+    for quantity, truth in ANSWERS.get(name, {}).items():
         site, _, place = quantity.rstrip("]").partition("[")
         x = tables[list(draws).index(site)][..., int(place or 0)]
         shares = 1 / max(arviz.ess(x, method="mean"), 100) + 1 / (truth["ess"] or math.inf)
